@@ -1,0 +1,1 @@
+"""Exact PyMC sampling under hard convex constraints and non-smooth priors."""
