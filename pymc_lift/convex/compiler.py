@@ -1,0 +1,89 @@
+"""How the package compiles with Numba: one set of flags and one cache on disk."""
+
+import hashlib
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.core.ccallback import CFunc
+from numba.misc.appdirs import user_cache_dir
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+# Reassociation lets sums vectorise. Infinity and NaN keep their meaning.
+_FLAGS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_lock = threading.RLock()
+
+
+@cache
+def _cache_directory() -> str:
+    """Name a directory after all compiled sources.
+
+    Numba checks only the file of the function that it loads, and would otherwise
+    reuse machine code that embeds an outdated callee from another file.
+    """
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source = path.read_bytes()
+        if any(mark in source for mark in (b"@compiled", b"(Record)", b"numba.extending")):
+            digest.update(source)
+    root = numba.config.CACHE_DIR or user_cache_dir("numba", appauthor=False)  # type: ignore[attr-defined]
+    return os.path.join(root, f"pymc-lift-{digest.hexdigest()[:16]}")
+
+
+def _enable_caching(function: Any) -> None:
+    config: Any = numba.config
+    with _lock:
+        previous, config.CACHE_DIR = config.CACHE_DIR, _cache_directory()
+        try:
+            # With no writable directory at all, each process compiles for itself.
+            with suppress(RuntimeError):
+                function.enable_caching()
+        finally:
+            config.CACHE_DIR = previous
+
+
+def compiled(function: _F) -> _F:
+    """Compile a function on first use, without the GIL and cached on disk."""
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_FLAGS)(function)  # type: ignore[call-overload]
+    _enable_caching(dispatcher)
+    return cast(_F, dispatcher)
+
+
+def compile_callback(function: Callable[[Any], None], argument: Any, cached: bool = True) -> Any:
+    """Compile a function of one record to a C function, which has an ``address``."""
+    callback = CFunc(function, ((argument,), numba.void), locals={}, options=dict(_FLAGS))
+    if cached:
+        _enable_caching(callback)
+    callback.compile()
+    return callback
+
+
+class _Notice(event.Listener):
+    """Logs one line when Numba starts to compile, which it does only on a cache miss."""
+
+    shown = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Notice.shown:
+            _Notice.shown = True
+            logging.getLogger("pymc").info(
+                "pymc-lift is compiling its kernel. This takes under a minute, once."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextmanager
+def announce_compilation() -> Iterator[None]:
+    """Tell the user if the enclosed calls have to compile."""
+    with event.install_listener("numba:compile", _Notice()):
+        yield

@@ -1,0 +1,54 @@
+"""The log of a sum of exponentials."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_lift.convex.function import GroupFunction
+from pymc_lift.convex.oracle import Oracle, Routine
+
+
+@Routine
+def _evaluate(oracle: Oracle) -> None:
+    z, slope, weight, ends = oracle.z, oracle.slope, oracle.params[0], oracle.params[1]
+    total, top, start = 0.0, -np.inf, 0
+    for i in range(z.size):
+        top = max(top, z[i])
+        if ends[i]:
+            mass = 0.0
+            for j in range(start, i + 1):
+                slope[j] = np.exp(z[j] - top)
+                mass += slope[j]
+            for j in range(start, i + 1):
+                slope[j] *= weight[i] / mass
+            total += weight[i] * (top + np.log(mass))
+            top, start = -np.inf, i + 1
+    oracle.value = total
+
+
+class LogSumExp(GroupFunction):
+    """The softmax loss ``log(sum(exp(z)))``, or its sum over groups.
+
+    Parameters
+    ----------
+    weight : array_like, default 1
+        Non-negative multiplier, for all groups or for each.
+    groups : array_like of int, optional
+        The sizes of consecutive groups. By default all entries form one group.
+    """
+
+    label = "log-sum-exp"
+    evaluate = _evaluate
+    smooth = True
+
+    def stiffness(self) -> Any:
+        """Return half the largest curvature."""
+        return self.weight / 8
+
+    def curvature(self, z: np.ndarray) -> Any:
+        """Return a diagonal bound on the Hessian, kept from vanishing in the tails."""
+        return self.subgradient(z) + 1e-3 * self.weight / (4.0 + z * z)
+
+    def tails(self) -> tuple[Any, Any]:
+        """Return the slopes of the hinge, which bounds its growth."""
+        return 0.0, self.weight

@@ -1,0 +1,53 @@
+"""The probit loss."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_lift.convex.function import Function
+from pymc_lift.convex.oracle import Oracle, Routine
+
+_LOG_ROOT_TAU = 0.5 * math.log(math.tau)
+
+
+@Routine
+def _evaluate(oracle: Oracle) -> None:
+    total = 0.0
+    for i in range(oracle.z.size):
+        z, weight = oracle.z[i], oracle.params[0, i]
+        if z > -35.0:
+            mass = 0.5 * math.erfc(-z * math.sqrt(0.5))
+            loss, hazard = -math.log(mass), math.exp(-0.5 * z * z - _LOG_ROOT_TAU) / mass
+        else:
+            # erfc underflows here, and Mills' ratio has converged to rounding error.
+            u = 1.0 / (z * z)
+            hazard = -z / (1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u)))))
+            loss = 0.5 * z * z + _LOG_ROOT_TAU + math.log(hazard)
+        oracle.slope[i] = -weight * hazard
+        total += weight * loss
+    oracle.value = total
+
+
+class Probit(Function):
+    """The loss ``-sum(weight * log(Phi(z)))``, with Phi the standard normal distribution function.
+
+    Parameters
+    ----------
+    weight : array_like, default 1
+        Non-negative multiplier of each entry.
+    """
+
+    label = "probit"
+    evaluate = _evaluate
+    separable = smooth = True
+
+    def curvature(self, z: np.ndarray) -> Any:
+        """Return the second derivative, kept from vanishing in the tail."""
+        hazard = -Probit().subgradient(z)
+        exact = np.where(z < -35.0, 1.0, hazard * (hazard + z))
+        return self.weight * (exact + 1e-3 / (1.0 + z * z))
+
+    def tails(self) -> tuple[Any, Any]:
+        """Return the limiting slopes."""
+        return -np.inf, 0.0

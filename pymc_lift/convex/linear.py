@@ -1,0 +1,179 @@
+"""Compiled vector and matrix products, none of which allocates."""
+
+import numpy as np
+from scipy import sparse
+
+from pymc_lift.convex.compiler import compiled
+from pymc_lift.convex.matrices import Matrix, tidy
+from pymc_lift.convex.records import Indices, Record, Table, Vector
+
+
+class Operator(Record):
+    """A matrix, stored either by dense columns or as runs along its diagonals.
+
+    Identities, differences and slices have a few long runs, whose products vectorise.
+    Run ``r`` starts at ``(run_row[r], run_column[r])`` and holds
+    ``values[run_start[r]:run_start[r + 1]]``.
+    """
+
+    columns: Table
+    run_row: Indices
+    run_column: Indices
+    run_start: Indices
+    values: Vector
+
+
+def pack_diagonal(values: np.ndarray) -> Operator:
+    """Store a diagonal matrix."""
+    return Operator(run_row=[0], run_column=[0], run_start=[0, values.size], values=values)
+
+
+def pack_matrix(matrix: Matrix) -> Operator:
+    """Store a matrix for compiled code."""
+    matrix = tidy(matrix, small=256)
+    if isinstance(matrix, np.ndarray):
+        return Operator(columns=matrix.T)
+    cells = sparse.coo_array(matrix)
+    order = np.lexsort((cells.row, cells.col - cells.row))
+    row, column = cells.row[order], cells.col[order]
+    continues = (np.diff(row, prepend=-2) == 1) & (np.diff(column, prepend=-2) == 1)
+    starts = np.flatnonzero(~continues)
+    return Operator(
+        run_row=row[starts],
+        run_column=column[starts],
+        run_start=np.append(starts, row.size),
+        values=cells.data[order],
+    )
+
+
+@compiled
+def dot(first: Vector, second: Vector) -> float:
+    """Return the inner product over the length of ``first``."""
+    total = 0.0
+    for i in range(first.size):
+        total += first[i] * second[i]
+    return total
+
+
+@compiled
+def add(factor: float, source: Vector, out: Vector) -> None:
+    """Add ``factor * source`` over the length of ``out``."""
+    for i in range(out.size):
+        out[i] += factor * source[i]
+
+
+@compiled
+def copy(source: Vector, out: Vector) -> None:
+    """Copy over the length of ``out``."""
+    for i in range(out.size):
+        out[i] = source[i]
+
+
+@compiled
+def clear(out: Vector) -> None:
+    """Fill with zeros."""
+    for i in range(out.size):
+        out[i] = 0.0
+
+
+@compiled
+def add_rows(table: Table, weights: Vector, out: Vector) -> None:
+    """Add a weighted sum of rows to ``out``, skipping zero weights.
+
+    Four rows go at a time, which quarters the traffic on ``out``.
+    """
+    waiting, first, second, third = 0, 0, 0, 0
+    for row in range(table.shape[0]):
+        if weights[row] == 0.0:
+            continue
+        if waiting < 3:
+            first, second, third = row, first, second
+            waiting += 1
+            continue
+        a, b, c, d = table[third], table[second], table[first], table[row]
+        wa, wb, wc, wd = weights[third], weights[second], weights[first], weights[row]
+        for i in range(out.size):
+            out[i] += wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+        waiting = 0
+    for _ in range(waiting):
+        add(weights[first], table[first], out)
+        first, second = second, third
+
+
+@compiled
+def _add_products(factor: float, first: Vector, second: Vector, out: Vector) -> None:
+    for i in range(first.size):
+        out[i] += factor * first[i] * second[i]
+
+
+@compiled
+def add_image(operator: Operator, vector: Vector, out: Vector) -> None:
+    """Add ``operator @ vector`` to ``out``."""
+    add_rows(operator.columns, vector, out)
+    start, values = operator.run_start, operator.values
+    for run in range(operator.run_row.size):
+        row, column = operator.run_row[run], operator.run_column[run]
+        if start[run + 1] - start[run] == 1:
+            out[row] += values[start[run]] * vector[column]
+        else:
+            _add_products(1.0, values[start[run] : start[run + 1]], vector[column:], out[row:])
+
+
+@compiled
+def add_adjoint(operator: Operator, factor: float, vector: Vector, out: Vector) -> None:
+    """Add ``factor * operator.T @ vector`` to ``out``."""
+    columns = operator.columns
+    blocks = columns.shape[0] // 4
+    for block in range(blocks):
+        j = 4 * block
+        a, b, c, d = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
+        sa, sb, sc, sd = 0.0, 0.0, 0.0, 0.0
+        for i in range(vector.size):
+            sa += a[i] * vector[i]
+            sb += b[i] * vector[i]
+            sc += c[i] * vector[i]
+            sd += d[i] * vector[i]
+        out[j] += factor * sa
+        out[j + 1] += factor * sb
+        out[j + 2] += factor * sc
+        out[j + 3] += factor * sd
+    for j in range(4 * blocks, columns.shape[0]):
+        out[j] += factor * dot(vector, columns[j])
+    start, values = operator.run_start, operator.values
+    for run in range(operator.run_row.size):
+        row, column = operator.run_row[run], operator.run_column[run]
+        if start[run + 1] - start[run] == 1:
+            out[column] += factor * values[start[run]] * vector[row]
+        else:
+            _add_products(factor, values[start[run] : start[run + 1]], vector[row:], out[column:])
+
+
+@compiled
+def solve_lower(band: Table, vector: Vector) -> None:
+    """Solve with a unit lower band matrix in place. ``band[i]`` is row i, left of the diagonal."""
+    size, width = band.shape
+    if width == 1:
+        # Keeping the previous entry in a register halves the time of the commonest case.
+        last = 0.0
+        for i in range(size):
+            last = vector[i] - band[i, 0] * last
+            vector[i] = last
+    elif width > 1:
+        for i in range(size):
+            reach = min(i, width)
+            vector[i] -= dot(band[i][width - reach :], vector[i - reach :])
+
+
+@compiled
+def solve_upper(band: Table, vector: Vector) -> None:
+    """Solve with the transpose of the matrix of `solve_lower`, in place."""
+    size, width = band.shape
+    if width == 1:
+        last = vector[size - 1]
+        for i in range(size - 1, 0, -1):
+            last = vector[i - 1] - band[i, 0] * last
+            vector[i - 1] = last
+    elif width > 1:
+        for i in range(size - 1, 0, -1):
+            reach = min(i, width)
+            add(-vector[i], band[i][width - reach :], vector[i - reach : i])

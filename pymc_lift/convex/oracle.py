@@ -1,0 +1,82 @@
+"""The one interface through which compiled code reaches a convex function.
+
+An oracle is a C function of an `Oracle` record. Catalogue functions, PyTensor graphs and
+Python callables all present themselves this way, so the kernel is compiled once for all.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_lift.convex.compiler import compile_callback, compiled
+from pymc_lift.convex.linear import copy
+from pymc_lift.convex.records import Record, Table, Vector, call
+
+VALUE, SLOPE, BOTH = 1, 2, 3
+
+
+class Oracle(Record):
+    """A function's entry points with the question put to it and its answer.
+
+    ``evaluate`` reads ``z`` and sets ``value`` (infinite outside the domain) and
+    ``slope``, a subgradient; it may leave out whichever ``wants`` does not ask for.
+    ``prox`` reads ``z`` and ``step``, and sets ``out``. An inexact prox also sets
+    ``excess``: how far to lower the plane through ``out``, of slope ``(z - out) / step``,
+    so that it lies under the function. ``params`` has one column for each entry of ``z``.
+    """
+
+    evaluate: int
+    prox: int
+    params: Table
+    z: Vector
+    wants: int
+    step: float
+    value: float
+    slope: Vector
+    out: Vector
+    excess: float
+
+
+class Routine:
+    """Decorator for a C function of one record, compiled when first needed."""
+
+    def __init__(self, function: Callable[[Any], None]) -> None:
+        self.function = function
+
+    @cached_property
+    def _callback(self) -> Any:
+        record = next(iter(self.function.__annotations__.values()))
+        return compile_callback(self.function, record._numba_type_)
+
+    @property
+    def address(self) -> int:
+        """Where the machine code starts."""
+        return self._callback.address
+
+
+@compiled
+def ask(oracle: Oracle, wants: int) -> float:
+    """Evaluate at ``oracle.z``. An oracle that fails leaves NaN."""
+    oracle.wants = wants
+    oracle.value = np.nan
+    call(oracle.evaluate, oracle)
+    return oracle.value
+
+
+@compiled
+def ask_prox(oracle: Oracle, step: float) -> None:
+    """Put the prox of ``step`` times the function, at ``oracle.z``, in ``oracle.out``."""
+    oracle.step = step
+    oracle.excess = 0.0
+    call(oracle.prox, oracle)
+
+
+@compiled
+def ask_each(oracle: Oracle, points: Table, values: Vector, slopes: Table) -> None:
+    """Evaluate at each row of ``points``."""
+    for row in range(points.shape[0]):
+        copy(points[row], oracle.z)
+        values[row] = ask(oracle, BOTH)
+        copy(oracle.slope, slopes[row])

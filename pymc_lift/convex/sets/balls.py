@@ -1,0 +1,89 @@
+"""Norm balls and ellipsoids."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_lift.convex.errors import InputError
+from pymc_lift.convex.functions import L1Norm, MaxNorm, Quadratic
+from pymc_lift.convex.matrices import finite
+from pymc_lift.convex.sets.base import ConvexSet, project_on_sublevel
+from pymc_lift.convex.target import Target, Term
+
+
+class _Ball(ConvexSet):
+    def __init__(self, radius: float = 1.0, centre: ArrayLike = 0.0) -> None:
+        if not 0 < radius < np.inf:
+            raise InputError(f"The radius of {type(self).__name__} must be positive and finite.")
+        self.radius, self.centre = float(radius), finite(centre, f"The centre of '{self.label}'")
+
+
+class L1Ball(_Ball):
+    """The set ``sum(abs(x - centre)) <= radius``.
+
+    Parameters
+    ----------
+    radius : float, default 1
+    centre : array_like, default 0
+    """
+
+    label = "l1 ball"
+
+    def constraints(self, dim: int) -> Target:
+        """Return one region."""
+        return self.sublevel(dim, Term(L1Norm(), offset=-self.centre), self.radius)
+
+    def project(self, x: ArrayLike) -> np.ndarray:
+        """Subtract the prox of the dual norm (Moreau's identity)."""
+        return np.asarray(x) - MaxNorm().prox(x - self.centre, self.radius)
+
+
+class L2Ball(_Ball):
+    """The set ``norm(x - centre) <= radius``.
+
+    Parameters
+    ----------
+    radius : float, default 1
+    centre : array_like, default 0
+    """
+
+    label = "l2 ball"
+
+    def constraints(self, dim: int) -> Target:
+        """Return one region."""
+        return self.sublevel(dim, Term(Quadratic(), offset=-self.centre), self.radius**2 / 2)
+
+    def project(self, x: ArrayLike) -> np.ndarray:
+        """Pull towards the centre."""
+        arm = x - self.centre
+        return self.centre + arm * self.radius / max(float(np.linalg.norm(arm)), self.radius)
+
+
+class Ellipsoid(ConvexSet):
+    """The set ``(x - centre) @ precision @ (x - centre) <= 1``.
+
+    Parameters
+    ----------
+    precision : array_like
+        A symmetric positive definite matrix.
+    centre : array_like, default 0
+    """
+
+    label = "ellipsoid"
+
+    def __init__(self, precision: ArrayLike, centre: ArrayLike = 0.0) -> None:
+        matrix = np.atleast_2d(finite(precision, "The precision of Ellipsoid"))
+        symmetric = matrix.shape == matrix.T.shape and np.allclose(matrix, matrix.T)
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise InputError("The precision of Ellipsoid must be symmetric positive definite.")
+        values, self.axes = np.linalg.eigh(matrix)
+        self.centre = finite(centre, "The centre of Ellipsoid") + np.zeros(len(matrix))
+        self._term = Term(Quadratic(values), self.axes.T, -self.centre @ self.axes)
+
+    def constraints(self, dim: int) -> Target:
+        """Return one region."""
+        return self.sublevel(dim, self._term, 0.5)
+
+    def project(self, x: ArrayLike) -> np.ndarray:
+        """Shrink along the axes."""
+        (arm,) = project_on_sublevel([self._term], [(x - self.centre) @ self.axes], 0.5)
+        return self.centre + self.axes @ arm

@@ -1,0 +1,89 @@
+"""Inner solvers for the prox of a function that has no closed form."""
+
+import numpy as np
+
+from pymc_lift.convex.linear import add_rows, clear, copy, dot
+from pymc_lift.convex.oracle import BOTH, SLOPE, Oracle, Routine, ask
+
+_PLANES = 40
+
+
+@Routine
+def prox_by_bisection(oracle: Oracle) -> None:
+    """Solve ``z + step * slope(z) = start`` in every entry of a separable function at once."""
+    z, slope, step = oracle.z, oracle.slope, oracle.step
+    start, low, high = np.empty(z.size), np.empty(z.size), np.empty(z.size)
+    copy(z, start)
+    ask(oracle, SLOPE)
+    for i in range(z.size):
+        # Bisecting in asinh copes with a bracket as wide as an overflowing exponential.
+        other = start[i] - step * slope[i]
+        low[i] = np.arcsinh(max(min(start[i], other), -1e300))
+        high[i] = np.arcsinh(min(max(start[i], other), 1e300))
+    for _ in range(64):
+        for i in range(z.size):
+            z[i] = np.sinh(0.5 * (low[i] + high[i]))
+        ask(oracle, SLOPE)
+        for i in range(z.size):
+            if z[i] + step * slope[i] > start[i]:
+                high[i] = 0.5 * (low[i] + high[i])
+            else:
+                low[i] = 0.5 * (low[i] + high[i])
+    copy(z, oracle.out)
+    copy(start, z)
+
+
+@Routine
+def prox_by_bundle(oracle: Oracle) -> None:
+    """Minimise over a growing bundle of tangent planes, using subgradients only.
+
+    The dual is a quadratic on the simplex, solved by moving weight between two planes
+    at a time. When the bundle is full, its weighted mean replaces it.
+    """
+    z, step = oracle.z, oracle.step
+    start, mean = np.empty(z.size), np.zeros(z.size)
+    slopes, gram = np.zeros((_PLANES, z.size)), np.zeros((_PLANES, _PLANES))
+    heights, weights, at_point = np.zeros(_PLANES), np.zeros(_PLANES), np.zeros(_PLANES)
+    copy(z, start)
+    count, model = 0, -np.inf
+    for _ in range(1000):
+        value = ask(oracle, BOTH)
+        oracle.excess = value - model
+        if not np.isfinite(value) or oracle.excess <= 1e-13 * (abs(value) + 1e-3):
+            break
+        if count == _PLANES:
+            copy(mean, slopes[0])
+            heights[0], gram[0, 0] = dot(weights, heights), dot(mean, mean)
+            clear(weights)
+            count = 1
+        copy(oracle.slope, slopes[count])
+        heights[count] = value + step * dot(mean, oracle.slope)
+        for j in range(count + 1):
+            gram[j, count] = gram[count, j] = dot(slopes[j], oracle.slope)
+        if count <= 1:
+            weights[0] = 1.0
+        count += 1
+        for _ in range(50 * count):
+            best, worst = 0, -1
+            for j in range(count):
+                at_point[j] = heights[j] - step * dot(weights, gram[j])
+                if at_point[j] > at_point[best]:
+                    best = j
+                if weights[j] > 0.0 and (worst < 0 or at_point[j] < at_point[worst]):
+                    worst = j
+            gain = at_point[best] - at_point[worst]
+            if gain <= 1e-3 * oracle.excess:
+                break
+            bend = step * (gram[best, best] - 2.0 * gram[best, worst] + gram[worst, worst])
+            moved = min(weights[worst], gain / max(bend, 1e-300))
+            weights[best] += moved
+            weights[worst] -= moved
+        clear(mean)
+        add_rows(slopes, weights, mean)
+        model = dot(weights, heights) - step * dot(mean, mean)
+        for i in range(z.size):
+            z[i] = start[i] - step * mean[i]
+    else:
+        oracle.excess = ask(oracle, BOTH) - model
+    copy(z, oracle.out)
+    copy(start, z)

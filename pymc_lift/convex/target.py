@@ -1,0 +1,225 @@
+"""The distribution to sample: exp(-f(x) - h(x)) on a convex set K."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_lift.convex import matrices
+from pymc_lift.convex.errors import InputError, quote
+from pymc_lift.convex.function import Function
+from pymc_lift.convex.matrices import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A convex function of an affine map: ``weight * function(matrix @ x + offset)``.
+
+    Parameters
+    ----------
+    function : Function
+        A catalogue function or a `CustomFunction`.
+    matrix : array_like or sparse matrix, optional
+        The identity by default.
+    offset : array_like, default 0
+        Added to ``matrix @ x``.
+    weight : float, default 1
+        Non-negative multiplier.
+    """
+
+    function: Function
+    matrix: Matrix = None
+    offset: Any = 0.0
+    weight: float = 1.0
+    role: str = "h"
+    names: tuple[str, ...] = ()
+    # Terms with a dial have a weight that changes between draws.
+    dial: int | None = None
+    # What compressing the term's rows took out of the function's value.
+    constant: float = 0.0
+
+    def resolved(self, dim: int) -> "Term":
+        """Check a user's term, and fill in its defaults."""
+        names = self.names or (self.function.label,)
+        matrix = matrices.identity(dim) if self.matrix is None else matrices.as_matrix(self.matrix)
+        offset = matrices.finite(self.offset, f"The offset of {quote(names)}").ravel()
+        matrices.finite(matrices.entries(matrix), f"The matrix of {quote(names)}")
+        if matrix.shape[1] != dim or offset.size not in (1, matrix.shape[0]):
+            raise InputError(
+                f"{quote(names)} has a matrix of shape {matrix.shape} and {offset.size} offsets, "
+                f"which do not fit a vector of {dim} entries."
+            )
+        if not 0 <= self.weight < np.inf:
+            raise InputError(f"The weight of {quote(names)} must be finite and not negative.")
+        offset = offset + np.zeros(matrix.shape[0])
+        return replace(self, matrix=matrices.tidy(matrix), offset=offset, names=names)
+
+    def image(self, x: np.ndarray) -> np.ndarray:
+        """Return the function's argument at ``x``, or at each row of ``x``."""
+        return (self.matrix @ x.T).T + self.offset
+
+    def value(self, x: np.ndarray) -> float:
+        """Return the term's value at ``x``."""
+        return self.weight * self.function.value(self.image(x)) if self.weight else 0.0
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """Return a subgradient at ``x``."""
+        return self.weight * (self.function.subgradient(self.image(x)) @ self.matrix)
+
+    def substitute(self, matrix: Matrix, offset: np.ndarray) -> "Term":
+        """Return the term as a function of y, where ``x = matrix @ y + offset``."""
+        return replace(self, matrix=matrices.tidy(self.matrix @ matrix), offset=self.image(offset))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Named affine expressions ``matrix @ x + offset``, to be held at or under zero."""
+
+    matrix: Matrix
+    offset: np.ndarray
+    names: np.ndarray
+
+    @classmethod
+    def named(cls, matrix: Matrix, offset: Any, name: str) -> "Rows":
+        """Build rows that all belong to one constraint."""
+        count = matrix.shape[0]
+        return cls(matrix, offset + np.zeros(count), np.full(count, name, dtype=object))
+
+    @classmethod
+    def join(cls, parts: Iterable["Rows"], dim: int) -> "Rows":
+        """Stack rows."""
+        parts = [part for part in parts if len(part)]
+        if len(parts) < 2:
+            return parts[0] if parts else cls.named(np.zeros((0, dim)), 0.0, "")
+        return cls(
+            matrices.tidy(matrices.stack([part.matrix for part in parts])),
+            np.concatenate([part.offset for part in parts]),
+            np.concatenate([part.names for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return self.offset.size
+
+    def __getitem__(self, rows: np.ndarray) -> "Rows":
+        return Rows(self.matrix[rows], self.offset[rows], self.names[rows])
+
+    def image(self, x: np.ndarray) -> np.ndarray:
+        """Return the expressions' values at ``x``, or at each row of ``x``."""
+        return (self.matrix @ x.T).T + self.offset
+
+    def magnitude(self, x: np.ndarray) -> np.ndarray:
+        """Return the size of what each row sums at ``x``, which sets its rounding error."""
+        return abs(self.matrix) @ np.abs(x) + np.abs(self.offset)
+
+    def substitute(self, matrix: Matrix, offset: np.ndarray) -> "Rows":
+        """Return the rows as functions of y, where ``x = matrix @ y + offset``."""
+        return Rows(matrices.tidy(self.matrix @ matrix), self.image(offset), self.names)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The convex set on which a sum of terms is at most zero."""
+
+    terms: tuple[Term, ...]
+    name: str
+
+    def value(self, x: np.ndarray) -> float:
+        """Return the sum of the terms at ``x``."""
+        return sum(term.value(x) for term in self.terms)
+
+    def cut(self, x: np.ndarray) -> Rows:
+        """Return the half-space of the tangent at ``x``, which contains the region."""
+        normal = np.sum([term.gradient(x) for term in self.terms], axis=0)
+        return Rows.named(normal[None], self.value(x) - normal @ x, self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Convex terms, and the set K as walls, equalities and curved regions."""
+
+    dim: int
+    terms: tuple[Term, ...]
+    walls: Rows
+    equalities: Rows
+    regions: tuple[Region, ...]
+
+    @classmethod
+    def build(
+        cls,
+        dim: int,
+        terms: Iterable[Term] = (),
+        walls: Iterable[Rows] = (),
+        equalities: Iterable[Rows] = (),
+        regions: Iterable[Region] = (),
+    ) -> "Target":
+        """Assemble a target from its parts."""
+        stacked = Rows.join(walls, dim), Rows.join(equalities, dim)
+        return cls(dim, tuple(terms), *stacked, tuple(regions))
+
+    @classmethod
+    def join(cls, dim: int, parts: Sequence["Target"]) -> "Target":
+        """Multiply densities and intersect sets."""
+        return cls.build(
+            dim,
+            merge_terms(term for part in parts for term in part.terms),
+            (part.walls for part in parts),
+            (part.equalities for part in parts),
+            (region for part in parts for region in part.regions),
+        )
+
+    @property
+    def every_term(self) -> list[Term]:
+        """The terms of the density, then those of the regions."""
+        return [*self.terms, *(term for region in self.regions for term in region.terms)]
+
+    def contains(self, x: np.ndarray) -> bool:
+        """Tell whether ``x`` is strictly inside the walls and the regions."""
+        inside = np.isfinite(x).all() and (self.walls.image(x) < 0).all()
+        return bool(inside) and all(region.value(x) < 0 for region in self.regions)
+
+    def energy(self, x: np.ndarray) -> float:
+        """Return f + h at ``x``."""
+        return sum(term.value(x) for term in self.terms)
+
+    def substitute(self, matrix: Matrix, offset: np.ndarray) -> "Target":
+        """Return the target as a function of y, where ``x = matrix @ y + offset``."""
+
+        def each(terms: Iterable[Term]) -> tuple[Term, ...]:
+            return tuple(term.substitute(matrix, offset) for term in terms)
+
+        return Target(
+            matrix.shape[1],
+            each(self.terms),
+            self.walls.substitute(matrix, offset),
+            self.equalities.substitute(matrix, offset),
+            tuple(Region(each(region.terms), region.name) for region in self.regions),
+        )
+
+    def reweighted(self, weights: Sequence[float]) -> "Target":
+        """Return the target with each dialled term's weight taken from ``weights``."""
+        terms = (t if t.dial is None else replace(t, weight=weights[t.dial]) for t in self.terms)
+        return replace(self, terms=tuple(terms))
+
+
+def merge_terms(terms: Iterable[Term]) -> list[Term]:
+    """Stack terms that differ only in their rows, so that many small terms cost as one."""
+    groups: dict[Hashable, list[Term]] = defaultdict(list)
+    for term in terms:
+        kind = type(term.function) if term.function.stackable else id(term)
+        groups[kind, term.role, term.dial, term.weight].append(term)
+    merged = []
+    for group in groups.values():
+        term = group[0]
+        if len(group) > 1:
+            functions, sizes = [t.function for t in group], [t.offset.size for t in group]
+            term = replace(
+                term,
+                function=term.function.joined(functions, sizes),
+                matrix=matrices.tidy(matrices.stack([t.matrix for t in group])),
+                offset=np.concatenate([t.offset for t in group]),
+                names=tuple(dict.fromkeys(name for t in group for name in t.names)),
+            )
+        merged.append(term)
+    return merged
