@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_lift.convex.elementary import exp
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.oracle import Oracle, Routine
 
@@ -13,8 +14,9 @@ def _evaluate(oracle: Oracle) -> None:
     z, slope, weight = oracle.z, oracle.slope, oracle.params[0]
     total = 0.0
     for i in range(z.size):
-        slope[i] = weight[i] * np.exp(z[i]) if weight[i] > 0.0 else 0.0
-        total += slope[i]
+        value = weight[i] * exp(z[i] if weight[i] > 0.0 else 0.0)
+        slope[i] = value
+        total += value
     oracle.value = total
 
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_lift.convex.elementary import exp
 from pymc_lift.convex.function import GroupFunction
-from pymc_lift.convex.oracle import Oracle, Routine
+from pymc_lift.convex.oracle import VALUE, Oracle, Routine
 
 
 @Routine
@@ -13,16 +14,25 @@ def _evaluate(oracle: Oracle) -> None:
     z, slope, weight, ends = oracle.z, oracle.slope, oracle.params[0], oracle.params[1]
     total, top, start = 0.0, -np.inf, 0
     for i in range(z.size):
-        top = max(top, z[i])
+        top = z[i] if z[i] > top else top
         if ends[i]:
-            mass = 0.0
             for j in range(start, i + 1):
-                slope[j] = np.exp(z[j] - top)
-                mass += slope[j]
-            for j in range(start, i + 1):
-                slope[j] *= weight[i] / mass
-            total += weight[i] * (top + np.log(mass))
+                slope[j] = z[j] - top
+            total += weight[i] * top
             top, start = -np.inf, i + 1
+    # Groups are short, so the exponentials vectorise only in a pass of their own.
+    for i in range(z.size):
+        slope[i] = exp(slope[i])
+    mass, start = 0.0, 0
+    for i in range(z.size):
+        mass += slope[i]
+        if ends[i]:
+            share = weight[i] / mass
+            for j in range(start, i + 1):
+                slope[j] *= share
+            if oracle.wants & VALUE:
+                total += weight[i] * np.log(mass)
+            mass, start = 0.0, i + 1
     oracle.value = total
 
 

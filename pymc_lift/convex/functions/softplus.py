@@ -1,65 +1,59 @@
-"""The logistic loss, with an exponential and a logarithm that vectorise."""
+"""The logistic loss."""
 
-import math
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic, register_jitable
 from scipy.special import expit
 
+from pymc_lift.convex.compiler import compiled
+from pymc_lift.convex.elementary import exp, log1p
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.oracle import SLOPE, VALUE, Oracle, Routine
+from pymc_lift.convex.records import Vector
 
-_LOG2 = math.log(2.0)
-_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(12, -1, -1))
-_ATANH_SERIES = tuple(2.0 / power for power in range(29, 0, -2))
-_inline = register_jitable(forceinline=True, fastmath={"contract"}, error_model="numpy")
-
-
-@intrinsic
-def _from_bits(_: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(types.float64))
-
-    return types.float64(types.int64), generate
+# Each fold squares the bound on a product, which starts at 2 and must not overflow.
+_FOLDS = 9
 
 
-@_inline
-def _decay(z: float) -> float:
-    """Return ``exp(-abs(z))`` as a power of two times a short series."""
-    size = min(abs(z), 700.0)
-    halvings = np.int32(size * (1.0 / _LOG2) + 0.5)
-    rest = halvings * _LOG2 - size
+@compiled
+def _sum_log1p(small: Vector) -> float:
+    """Return ``sum(log1p(small))`` as the logarithms of a few products, overwriting ``small``.
+
+    Each product is held less one, so that the digits of tiny entries survive.
+    """
+    size = small.size
+    for _ in range(_FOLDS):
+        half = size // 2
+        size -= half
+        low, high = small[:half], small[size : size + half]
+        for i in range(half):
+            low[i] += high[i] * (1.0 + low[i])
     total = 0.0
-    for coefficient in _EXP_SERIES:
-        total = total * rest + coefficient
-    return total * _from_bits((1023 - halvings) << 52)  # type: ignore[call-arg]
-
-
-@_inline
-def _log1p(small: float) -> float:
-    """Return ``log(1 + small)`` on [0, 1], from the series of atanh."""
-    ratio = small / (2.0 + small)
-    total = 0.0
-    for coefficient in _ATANH_SERIES:
-        total = total * (ratio * ratio) + coefficient
-    return total * ratio
+    for i in range(size):
+        total += np.log1p(small[i])
+    return total
 
 
 @Routine
 def _evaluate(oracle: Oracle) -> None:
     z, slope, weight, decay = oracle.z, oracle.slope, oracle.params[0], oracle.out
     for i in range(z.size):
-        decay[i] = _decay(z[i])
+        decay[i] = exp(-abs(z[i]))
     if oracle.wants & SLOPE:
         for i in range(z.size):
             small = decay[i]
             slope[i] = weight[i] * (1.0 if z[i] > 0.0 else small) / (1.0 + small)
     total = 0.0
-    if oracle.wants & VALUE:
+    if oracle.wants & VALUE and z.size:
+        first, unequal = weight[0], 0
         for i in range(z.size):
-            total += weight[i] * (max(z[i], 0.0) + _log1p(decay[i]))
+            total += weight[i] * (z[i] if z[i] > 0.0 else 0.0)
+            unequal += weight[i] != first
+        if unequal:
+            for i in range(z.size):
+                total += weight[i] * log1p(decay[i])
+        else:
+            total += first * _sum_log1p(decay)
     oracle.value = total
 
 
