@@ -59,7 +59,7 @@ def prox_face(task: Projection, step: float, slopes: Vector) -> None:
         residual, size, agreement, task.tangent = 0.0, 0.0, 0.0, 0.0
         for term in face.terms:
             oracle, start = term.oracle, term.start
-            reach = step * term.weight * face.terms.size * max(term.norm, 1e-300)
+            reach = step * term.weight * len(face.terms) * max(term.norm, 1e-300)
             if reach == 0.0:
                 continue
             for i in range(oracle.z.size):
@@ -89,7 +89,9 @@ def prox_face(task: Projection, step: float, slopes: Vector) -> None:
 def _overshoot(task: Projection, multiplier: float, slopes: Vector) -> float:
     """Return how far the face at the prox point lies above the raised level."""
     prox_face(task, multiplier, slopes)
-    return task.tangent - task.level - multiplier * (dot(task.gradient, task.gradient) + task.spread)
+    return (
+        task.tangent - task.level - multiplier * (dot(task.gradient, task.gradient) + task.spread)
+    )
 
 
 @Routine

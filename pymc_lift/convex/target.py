@@ -1,7 +1,7 @@
 """The distribution to sample: exp(-f(x) - h(x)) on a convex set K."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -205,7 +205,7 @@ class Target:
 
 def merge_terms(terms: Iterable[Term]) -> list[Term]:
     """Stack terms that differ only in their rows, so that many small terms cost as one."""
-    groups: dict[Hashable, list[Term]] = defaultdict(list)
+    groups: dict[tuple[Any, ...], list[Term]] = defaultdict(list)
     for term in terms:
         kind = type(term.function) if term.function.stackable else id(term)
         groups[kind, term.role, term.dial, term.weight].append(term)

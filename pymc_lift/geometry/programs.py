@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 
 from pymc_lift.convex import matrices
 from pymc_lift.convex.matrices import Matrix
-from pymc_lift.geometry.scaling import equilibrate, largest, rescale
+from pymc_lift.geometry.scaling import equilibrate, largest
 from pymc_lift.geometry.walls import CLOSED, CROSSED, ROOMY, SAFE, Conflict, Pinched, Walls
 
 _ZOOMS = 10
@@ -75,7 +75,7 @@ def _frame(matrix: Matrix, whiten: bool) -> tuple[Matrix, Matrix]:
     q, r, order = linalg.qr(matrices.dense(scaled), mode="economic", pivoting=True)
     rank = np.count_nonzero(np.abs(np.diag(r)) > 1e-14 * abs(r[0, 0]))
     frame = np.zeros((factors.size, rank))
-    frame[order[:rank]] = linalg.solve_triangular(r[:rank, :rank], np.eye(rank))
+    frame[order[:rank]] = linalg.solve_triangular(r[:rank, :rank], np.eye(int(rank)))
     return q[:, :rank], factors[:, None] * frame
 
 

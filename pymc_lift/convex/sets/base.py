@@ -79,7 +79,9 @@ class Intersection(ConvexSet):
         return Target.join(dim, [member.constraints(dim) for member in self.sets])
 
 
-def project_on_sublevel(terms: list[Term], points: list[np.ndarray], bound: float) -> list[np.ndarray]:
+def project_on_sublevel(
+    terms: list[Term], points: list[np.ndarray], bound: float
+) -> list[np.ndarray]:
     """Project the terms' arguments on the set where the terms sum to at most ``bound``.
 
     The projection is their prox, at the step that brings the sum down to the bound.
