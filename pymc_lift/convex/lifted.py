@@ -154,12 +154,12 @@ def settle(lifted: LiftedSet, point: Vector) -> bool:
     """Complete the state at a point y. Tell whether it is in K with a finite energy."""
     problem = lifted.problem
     copy(point, lifted.state[: problem.dim])
-    if not np.isfinite(dot(lifted.state[: problem.dim], point)):
+    if not dot(lifted.state[: problem.dim], point) < np.inf:
         return False
     if map_walls(problem, lifted.state) >= 0:
         return False
     for k in range(lifted.values.size):
         value = measure(lifted, k, np.int64(VALUE))  # type: ignore[arg-type]
-        if not (value <= 0.0 if k < problem.n_regions else np.isfinite(value)):
+        if not (value <= 0.0 if k < problem.n_regions else abs(value) < np.inf):
             return False
     return True
