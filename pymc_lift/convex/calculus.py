@@ -29,6 +29,12 @@ def assemble(dim: int, f: Any = None, h: Any = None, K: Any = None) -> Target:
     return Target.join(dim, [Target.build(dim, terms), Intersection(*sets).constraints(dim)])
 
 
+def _require_positive(**values: float) -> None:
+    for name, value in values.items():
+        if not 0 < value < np.inf:
+            raise InputError(f"{name} must be positive and finite, not {value!r}.")
+
+
 def project_epigraph(f: Any, x: ArrayLike, t: float, a: float = 1.0) -> tuple[np.ndarray, float]:
     """Project ``(x, t)`` on ``{f(x) <= a * t}``, from the value and prox of f (lem:proj-epi).
 
@@ -45,6 +51,8 @@ def project_epigraph(f: Any, x: ArrayLike, t: float, a: float = 1.0) -> tuple[np
     x : ndarray
     t : float
     """
+    _require_positive(a=a)
+    finite(t, "The height")
     packing, lifted = Sum(f).lifted_at(x)
     if lifted.values[0] <= a * t:
         return lifted.base, float(t)
@@ -93,6 +101,7 @@ def prox_with_height(
     x : ndarray
     s : float
     """
+    _require_positive(a=a, step=step)
     return Sum(f).prox(x, step), s - step * a
 
 
@@ -128,8 +137,11 @@ def separate_lifted(
     """
     if oracles not in ORACLE_CASES:
         raise InputError(f"oracles must be one of {list(ORACLE_CASES)}, not {oracles!r}.")
+    _require_positive(a=a, b=b)
     point = finite(point, "The point").ravel()
     dim = point.size - (f is not None) - (h is not None)
+    if dim < 1:
+        raise InputError("The point must hold x and then the heights, one for each of h and f.")
     if K is not None and (cut := K.separate(point[:dim])) is not None:
         return np.pad(cut[0], (0, point.size - dim)), cut[1]
     packing = Packing(assemble(dim, f, h), ORACLE_CASES[oracles])

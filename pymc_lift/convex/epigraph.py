@@ -9,6 +9,8 @@ from pymc_lift.convex.oracle import VALUE, Routine, ask_prox
 from pymc_lift.convex.packed import Face, Problem
 from pymc_lift.convex.records import Record, Vector
 
+_ROUNDING = 2e-15
+
 
 class Projection(Record):
     """A point ``(state, level)`` to project on a face's epigraph, and the answer.
@@ -56,7 +58,7 @@ def prox_face(task: Projection, step: float, slopes: Vector) -> None:
         clear(moved)
         add(-step, task.gradient, moved[: problem.dim])
         map_face(face, moved)
-        residual, size, agreement, task.tangent = 0.0, 0.0, 0.0, 0.0
+        residual, size, noise, agreement, task.tangent = 0.0, 0.0, 0.0, 0.0, 0.0
         for term in face.terms:
             oracle, start = term.oracle, term.start
             reach = step * term.weight * len(face.terms) * max(term.norm, 1e-300)
@@ -71,13 +73,15 @@ def prox_face(task: Projection, step: float, slopes: Vector) -> None:
                 change, last = slope - ahead[start + i], slope - slopes[start + i]
                 residual += term.weight * reach * change * change
                 size += term.weight * reach * slope * slope
+                noise += term.weight * oracle.z[i] * oracle.z[i] / reach
                 agreement += term.weight * reach * change * last
                 ahead[start + i] = slope + momentum / (momentum + 3.0) * last
                 slopes[start + i] = slope
                 plane += slope * (state[start + i] - oracle.out[i])
             copy(oracle.out, oracle.z)
             task.tangent += term.weight * (plane + ask_term(problem, term, VALUE))
-        task.converged = residual <= task.tolerance**2 * size
+        # A short step leaves few digits in the slopes, and no iteration can add more.
+        task.converged = residual <= task.tolerance**2 * size + _ROUNDING**2 * noise
         if task.converged or problem.status:
             break
         momentum = 0 if agreement < 0.0 else momentum + 1
