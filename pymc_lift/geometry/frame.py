@@ -1,0 +1,102 @@
+"""A target in whitened coordinates, packed for the kernel."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from pymc_lift.convex import matrices
+from pymc_lift.convex.functions import Quadratic
+from pymc_lift.convex.linear import pack_diagonal
+from pymc_lift.convex.packed import Packing, unit_weights
+from pymc_lift.convex.target import Target
+from pymc_lift.geometry.metric import Metric
+
+_RESPONSE_ENTRIES = 30_000_000
+_BLOCK = 256
+
+
+class Frame:
+    """The coordinates y with ``u = centre + root @ y``, and the target packed in them.
+
+    A dense metric is rotated so that the longest Gaussian term becomes diagonal.
+
+    Parameters
+    ----------
+    target : Target
+        Compressed, and without equalities.
+    centre : ndarray
+    metric : Metric
+    by_prox : str
+        The roles whose cuts come from the prox.
+    """
+
+    def __init__(self, target: Target, centre: np.ndarray, metric: Metric, by_prox: str) -> None:
+        self.centre, self.metric = centre, metric
+        self._rotations: dict[int, np.ndarray] = {}
+        is_dense = metric.root.ndim == 2
+        diagonals = self._rotate(target) if is_dense else {}
+        root = self.metric.root
+        basis = root if is_dense else matrices.scale_rows(matrices.identity(target.dim), root)
+        white = target.substitute(basis, centre)
+        terms = list(white.terms)
+        for k, values in diagonals.items():
+            terms[k] = replace(terms[k], matrix=np.eye(values.size, target.dim) * values[:, None])
+        operators = {k: pack_diagonal(values) for k, values in diagonals.items()}
+        self.packing = Packing(replace(white, terms=tuple(terms)), by_prox, operators)
+        problem = self.packing.problem
+        problem.band = metric.band
+        if len(target.walls) * problem.offset.size <= _RESPONSE_ENTRIES:
+            problem.wall_response = np.zeros((len(target.walls), problem.offset.size))
+        if is_dense:
+            self._keep_responses()
+        self.shift(target)
+
+    def _rotate(self, target: Target) -> dict[int, np.ndarray]:
+        lengths = [
+            t.offset.size * (type(t.function) is Quadratic and t.offset.size <= target.dim)
+            + 0.5 * (t.role == "f")
+            for t in target.terms
+        ]
+        if max(lengths, default=0) < 8:
+            return {}
+        k = int(np.argmax(lengths))
+        white = target.terms[k].matrix @ self.metric.root
+        try:
+            left, values, right = linalg.svd(white, check_finite=False)
+        except linalg.LinAlgError:
+            return {}
+        self.metric, self._rotations[k] = Metric.plain(self.metric.root @ right.T), left
+        return {k: values}
+
+    def _keep_responses(self) -> None:
+        """Tabulate what each slope does to a state, for terms of which few slopes change."""
+        packing, dim = self.packing, self.centre.size
+        size = packing.problem.offset.size
+        ordered = sorted(packing.terms, key=lambda term: term.start)
+        blocks = [packing.target.walls.matrix, *(packing.sources[t.index].matrix for t in ordered)]
+        for packed, term in zip(packing.terms, packing.sources, strict=True):
+            rows = term.offset.size
+            few = term.function.polyhedral or 4 * rows <= dim
+            if few and packed.index not in self._rotations and rows * size <= _RESPONSE_ENTRIES:
+                matrix = matrices.dense(term.matrix)
+                packed.response = np.hstack([matrix, *(matrix @ block.T for block in blocks)])
+                packed.pushed_slope, packed.push = np.zeros(rows), np.zeros(size)
+
+    def shift(self, target: Target) -> None:
+        """Take the offsets of a target whose matrices are those of the first."""
+        offsets = [unit_weights(term).image(self.centre) for term in target.every_term]
+        for k, rotation in self._rotations.items():
+            offsets[k] = offsets[k] @ rotation
+        self.packing.set_offsets(target.walls.image(self.centre), offsets)
+
+    def to_y(self, u: np.ndarray) -> np.ndarray:
+        """Return the whitened coordinates of a point."""
+        return self.metric.to_y(u - self.centre)
+
+    def to_u(self, points: np.ndarray) -> np.ndarray:
+        """Overwrite rows of whitened coordinates with their points, and return them."""
+        for start in range(0, len(points), _BLOCK):
+            block = points[start : start + _BLOCK]
+            block[:] = self.metric.to_u(block) + self.centre
+        return points
