@@ -1,0 +1,1 @@
+"""The sampler: proximal iterations, flights, scale updates and warm-up."""

@@ -1,0 +1,65 @@
+"""Building a chain's compiled records from a frame, options and tuning."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_lift.convex.lifted import lift
+from pymc_lift.convex.packed import Packing
+from pymc_lift.kernel.bundle import bundle
+from pymc_lift.kernel.chain import STATS, Chain
+from pymc_lift.kernel.cutting_plane import cutting_plane
+from pymc_lift.kernel.dials import Dials
+from pymc_lift.kernel.flight import flight
+from pymc_lift.kernel.options import Options
+from pymc_lift.kernel.warmup import Tuning
+
+
+def _name_owners(packing: Packing, names: Sequence[str]) -> None:
+    """Number each wall and region by its constraint. Unlisted ones share a spare number."""
+    target, numbers = packing.target, {name: k for k, name in enumerate(names)}
+    packing.problem.wall_owner = [numbers.get(name, len(names)) for name in target.walls.names]
+    for face, region in zip(packing.problem.faces, target.regions, strict=False):
+        face.owner = numbers.get(region.name, len(names))
+
+
+def _aim(options: Options) -> float:
+    """Return the share of first proposals that should succeed. Beside flights, cheap is best."""
+    if options.eta is not None:
+        return 0.0
+    return 0.25 if options.rgo != "bundle" else 0.6 if options.flights else 0.35
+
+
+def assemble_chain(
+    packing: Packing, panel: Dials, options: Any, tuning: Tuning, names: Sequence[str]
+) -> tuple[Chain, Any]:
+    """Return a chain that has yet to be placed, and its cutting-plane solver or None.
+
+    ``options`` are completed `Options`, and ``names`` the constraints whose hits are counted.
+    """
+    _name_owners(packing, names)
+    lifted = lift(packing.problem)
+    state, row = np.zeros(lifted.state.size), np.zeros(len(STATS) + len(names) + 1)
+    lifted.base, hits = state[: packing.target.dim], row[len(STATS) :]
+    trip = flight(lifted, tuning.kick, options.max_bounces, hits)
+    trip.gravities[packing.problem.n_regions :] = tuning.gravities[: len(packing.roles)]
+    chain = Chain(
+        lifted=lifted,
+        bundle=bundle(lifted, options.max_proposals, hits),
+        flight=trip,
+        dials=panel,
+        state=state,
+        values=np.zeros(lifted.values.size),
+        centre=np.zeros(lifted.normal.size),
+        step=np.zeros(lifted.normal.size),
+        eta=tuning.eta,
+        a=options.a or 0.0,
+        b=options.b or 0.0,
+        nested=options.nested,
+        n_steps=options.n_steps or options.flights,
+        duration=tuning.duration * options.flights,
+        aim=_aim(options),
+        row=row,
+    )
+    return chain, None if options.rgo == "bundle" else cutting_plane(lifted)
