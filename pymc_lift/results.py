@@ -1,0 +1,87 @@
+"""Turning whole chains into an ArviZ result, through PyMC's own converter."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import WarningType, log_warnings, run_convergence_checks
+
+from pymc_lift.health import advice
+from pymc_lift.kernel.chain import STATS
+
+HITS = "hits_"
+_log = logging.getLogger("pymc")
+
+
+def stat_types(constraints: Sequence[str]) -> dict[str, Any]:
+    """Return the name and type of each column of statistics."""
+    return STATS | {HITS + name: np.int64 for name in constraints}
+
+
+@dataclass(frozen=True)
+class _Trace:
+    """What the converter reads of a `MultiTrace`, over arrays that are already whole."""
+
+    values: list[dict[str, np.ndarray]]
+    stats: list[np.ndarray]
+    types: dict[str, Any]
+    report: SimpleNamespace
+
+    @property
+    def nchains(self) -> int:
+        return len(self.stats)
+
+    @property
+    def varnames(self) -> list[str]:
+        return list(self.values[0])
+
+    @property
+    def stat_names(self) -> list[str]:
+        return list(self.types)
+
+    def __len__(self) -> int:
+        return len(self.stats[0])
+
+    def __getitem__(self, draws: slice) -> "_Trace":
+        values = [{name: array[draws] for name, array in chain.items()} for chain in self.values]
+        return replace(self, values=values, stats=[table[draws] for table in self.stats])
+
+    def get_values(self, name: str, **_: Any) -> list[np.ndarray]:
+        return [chain[name] for chain in self.values]
+
+    def get_sampler_stats(self, name: str, **_: Any) -> list[np.ndarray]:
+        column = self.stat_names.index(name)
+        return [table[:, column].astype(self.types[name]) for table in self.stats]
+
+
+def to_result(
+    model: Any,
+    values: list[dict[str, np.ndarray]],
+    stats: list[np.ndarray],
+    constraints: Sequence[str],
+    tune: int,
+    keep_warmup: bool,
+    seconds: float,
+    **idata_kwargs: Any,
+) -> Any:
+    """Build the result from each chain's values and statistics, and warn of slow mixing."""
+    warmup = tune if keep_warmup else 0
+    draws = max(len(stats[0]) - warmup, 0)
+    report = SimpleNamespace(n_draws=draws, n_tune=tune, t_sampling=seconds)
+    trace = _Trace(values, stats, stat_types(constraints), report)
+    totals = np.sum([table[warmup:].sum(axis=0) for table in stats], axis=0)
+    if message := advice(totals, draws * len(stats)):
+        _log.warning(message)
+    return pm.to_inference_data(
+        trace, **{"model": model, "save_warmup": keep_warmup} | idata_kwargs
+    )
+
+
+def check_convergence(result: Any, model: Any) -> None:
+    """Log PyMC's warnings, but for the one on divergences, whose advice is meant for NUTS."""
+    warnings = run_convergence_checks(result, model)
+    log_warnings([warning for warning in warnings if warning.kind != WarningType.DIVERGENCES])
