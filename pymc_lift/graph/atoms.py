@@ -1,0 +1,216 @@
+"""Functions of forms, with the composition rules that prove their curvature."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_lift.convex import functions, matrices
+from pymc_lift.convex.function import Function
+from pymc_lift.graph.forms import Form, Source, place
+from pymc_lift.graph.nodes import Node
+
+CONVEX, NEITHER, CONCAVE = 1, 0, -1
+RISING, EVEN, FALLING = 1, 0, -1  # an even function rises with the size of its argument
+
+
+class Kind(NamedTuple):
+    """A convex function: ``factor`` times a catalogue function, if it has one."""
+
+    function: Any
+    trend: int
+    low: float = 0.0
+    factor: float = 1.0
+
+
+KINDS = {
+    "square": Kind(functions.Quadratic, EVEN, factor=2.0),
+    "abs": Kind(functions.L1Norm, EVEN),
+    "hinge": Kind(functions.Hinge, RISING),
+    "huber": Kind(functions.Huber, EVEN),
+    "exp": Kind(functions.Exponential, RISING),
+    "neglog": Kind(functions.NegativeLog, FALLING, -np.inf),
+    "softplus": Kind(functions.Softplus, RISING),
+    "probit": Kind(functions.Probit, FALLING),
+    "norm": Kind(functions.L2Norm, EVEN),
+    "maxnorm": Kind(functions.MaxNorm, EVEN),
+    "logsumexp": Kind(functions.LogSumExp, RISING, -np.inf),
+    "max": Kind(None, RISING, -np.inf),
+}
+
+
+@dataclass(eq=False, kw_only=True)
+class Atom(Source):
+    """A vector of values of a function of a flat ``argument``.
+
+    There is one value for each entry of the argument, or for each of its consecutive
+    ``groups``. An atom with a ``flaw`` has no proven curvature, which matters only if it
+    survives into a term: the logarithm of a sigmoid is concave, though a sigmoid is not.
+    """
+
+    kind: str
+    argument: Form = field(default_factory=lambda: Form.of(np.zeros(0)))
+    curvature: int = CONVEX
+    groups: np.ndarray | None = None
+    detail: Any = None  # what else the kind needs, such as Huber's delta
+    catalogued: bool = False
+    domain: "Atom | None" = None  # a barrier, outside which it is not defined
+    forgiving: bool = False  # a barrier that the model tests with a tolerance
+    flaw: str = ""
+    cause: "Atom | None" = None  # the flawed atom inside it
+    origin: Node = None
+
+    def rows(self, kept: np.ndarray) -> np.ndarray:
+        """Return the positions in the argument of the given values' entries."""
+        if self.groups is None:
+            return kept
+        sizes, ends = self.groups[kept], np.cumsum(self.groups)[kept]
+        return np.arange(sizes.sum()) + np.repeat(ends - np.cumsum(sizes), sizes)
+
+    def weighted(self, weights: np.ndarray) -> tuple[Function, Form]:
+        """Write a weighted sum of the values as a catalogue function of an affine form."""
+        if self.kind not in KINDS:
+            return self.detail(weight=weights[0]), self.argument
+        kept, kind = np.flatnonzero(weights), KINDS[self.kind]
+        weights = kind.factor * weights[kept]
+        others = [extra[kept] for extra in (self.groups, self.detail) if extra is not None]
+        function = kind.function(weights[0] if (weights == weights[0]).all() else weights, *others)
+        return function, self.argument.take(self.rows(kept))
+
+
+def flawed(shape: tuple[int, ...], flaw: str, *arguments: Form, kind: str = "unknown") -> Form:
+    """Return values of no known curvature, blaming a flaw inside the arguments if they have one."""
+    inner = (atom for argument in arguments for atom in argument.atoms if atom.flaw)
+    size = int(np.prod(shape))
+    return Atom(size, kind=kind, curvature=NEITHER, flaw=flaw, cause=next(inner, None)).form(shape)
+
+
+def offender(form: Form, wanted: int) -> Atom | None:
+    """Return an atom that keeps a form from being convex, or concave."""
+    for atom in form.atoms:
+        coefficients = matrices.entries(form.parts[atom]) * (wanted * atom.curvature)
+        if atom.flaw or atom.kind == "barrier" or (coefficients < 0).any():
+            return atom
+    return None
+
+
+def compose(atom: Atom, trend: int | None) -> Atom:
+    """Give an atom a flaw unless it keeps its curvature when applied to its argument.
+
+    A ``trend`` of None means that the function is not known to be monotone.
+    """
+    argument = atom.argument
+    if not argument.atoms:
+        return atom
+    atom.catalogued = False
+    if trend == EVEN:
+        positive, negative = (argument.floor() >= 0).all(), (argument.ceiling() <= 0).all()
+        trend = RISING if positive else FALLING if negative else None
+    if trend is None or offender(argument, trend * atom.curvature):
+        bend = "convex" if atom.curvature == CONVEX else "concave"
+        needed = {None: "linear", CONVEX: "convex", CONCAVE: "concave"}
+        atom.flaw = (
+            f"is {bend} only when its argument is {needed[trend and trend * atom.curvature]}, "
+            "which this one is not"
+        )
+        atom.curvature = NEITHER
+        atom.cause = next((inner for inner in argument.atoms if inner.flaw), None)
+    return atom
+
+
+def apply(kind: str, argument: Form, groups: np.ndarray | None = None, **more: Any) -> Form:
+    """Apply one of `KINDS` to each entry of a form, or to each group of entries."""
+    known = KINDS[kind]
+    atom = Atom(
+        argument.size if groups is None else groups.size,
+        known.low,
+        kind=kind,
+        argument=argument.reshape(-1),
+        groups=groups,
+        catalogued=known.function is not None,
+        **more,
+    )
+    return compose(atom, known.trend).form(argument.shape if groups is None else None)
+
+
+def barrier(gap: Form, sides: tuple[Node, Node] | None = None, equality: bool = False) -> Atom:
+    """Return values that are zero where ``gap <= 0``, or ``gap == 0``, and infinite elsewhere.
+
+    ``gap`` is the first of the two ``sides`` less the second. Each is a node or a number.
+    """
+    return Atom(gap.size, 0.0, kind="barrier", argument=gap.reshape(-1), detail=(sides, equality))
+
+
+class Gathered(NamedTuple):
+    """A flat form as ``coefficients @ function(argument) + offset``."""
+
+    coefficients: sparse.csr_array
+    argument: Form
+    offset: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many values of the function each entry sums."""
+        return np.diff(self.coefficients.indptr)
+
+    @property
+    def summands(self) -> Form:
+        """The argument that goes with each stored coefficient."""
+        return self.argument.take(self.coefficients.indices)
+
+
+def gather(form: Form, kind: str) -> Gathered | None:
+    """Match a form that holds only constants and values of one entrywise function."""
+    atoms = form.atoms
+    if not atoms or any(atom.kind != kind for atom in atoms) or form.without(atoms).uses().any():
+        return None
+    starts = np.cumsum([0, *(atom.size for atom in atoms)])
+    blocks = [(0, start, form.parts[atom]) for start, atom in zip(starts, atoms, strict=False)]
+    coefficients = sparse.csr_array(place(blocks, (form.size, starts[-1])), copy=True)
+    coefficients.eliminate_zeros()
+    argument = Form.join([atom.argument for atom in atoms])
+    return Gathered(coefficients, argument, form.offset.ravel())
+
+
+def single(form: Form, kind: str) -> tuple[np.ndarray, Form, np.ndarray] | None:
+    """Match ``scale * function(argument) + shift`` entry by entry, and return the three."""
+    found = gather(form, kind)
+    if found is None or (found.counts != 1).any():
+        return None
+    scale = found.coefficients.data.reshape(form.shape)
+    return scale, found.summands.reshape(form.shape), form.offset
+
+
+def ratio(form: Form, base: Form) -> np.ndarray | None:
+    """Return the factors by which the entries of two forms differ, apart from their offsets."""
+    if form.parts is base.parts:
+        return np.ones(form.shape)
+    inner, square = np.zeros((2, form.size))
+    for source, matrix in base.parts.items():
+        square += (matrix * matrix).sum(axis=1)
+        if source in form.parts:
+            inner += (matrix * form.parts[source]).sum(axis=1)
+    factors = (inner / np.where(square > 0, square, 1.0)).reshape(form.shape)
+    for source, rest in (form - base * factors).parts.items():
+        if source not in form.parts:
+            if matrices.entries(rest).any():
+                return None
+        elif (abs(rest) - 1e-12 * abs(form.parts[source]) > 0).sum():
+            return None
+    return factors
+
+
+def close(first: Any, second: Any) -> bool:
+    """Tell whether two arrays agree, up to the rounding of constants to single precision."""
+    return bool(np.allclose(first, second, rtol=3e-7, atol=0.0))
+
+
+def multiple(form: Form, base: Form) -> np.ndarray | None:
+    """Return the factors by which the entries of two forms differ, offsets included."""
+    factors = ratio(form, base)
+    if factors is None:
+        return None
+    constant = (base.uses() == 0) & (base.offset != 0)
+    factors = np.where(constant, form.offset / np.where(constant, base.offset, 1.0), factors)
+    return factors if close(form.offset, factors * base.offset) else None

@@ -1,0 +1,184 @@
+"""Convex expressions outside the catalogue, with value and subgradient from PyTensor."""
+
+import math
+import threading
+import warnings
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+
+from pymc_lift.convex.compiler import compile_callback
+from pymc_lift.convex.custom import OpaqueFunction
+from pymc_lift.convex.errors import NotLogConcaveError
+from pymc_lift.convex.function import Function
+from pymc_lift.convex.oracle import Oracle
+from pymc_lift.convex.solvers import prox_by_bundle
+from pymc_lift.graph.forms import Form
+from pymc_lift.graph.nodes import Graph, Node, ancestry, kind, operands
+from pymc_lift.graph.reader import Reader
+
+_programs: weakref.WeakKeyDictionary[Graph, dict[Any, "Program"]] = weakref.WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def _widened(node: Node, inputs: list[Node]) -> Node:
+    """Apply a node's operation in double precision: rounding would look like non-convexity."""
+    if kind(node) == "CheckParameterValue":
+        return pt.switch(pt.all(inputs[1:]), inputs[0], -np.inf)
+    if kind(node) == "Cast" and node.dtype == "float32":
+        return inputs[0].astype("float64")
+    try:
+        return node.owner.op.make_node(*inputs).outputs[node.index]
+    except TypeError:
+        pairs = zip(inputs, operands(node), strict=True)
+        narrow = [new if new.type == old.type else new.astype(old.dtype) for new, old in pairs]
+        return node.owner.op.make_node(*narrow).outputs[node.index]
+
+
+class Program:
+    """Machine code for a weighted sum of the entries of some expressions.
+
+    Its argument joins the ``variables``. Its parameters are the argument's lower and upper
+    bounds, the weights, and then the ``others``.
+    """
+
+    def __init__(
+        self,
+        bodies: Sequence[Node],
+        variables: Sequence[Node],
+        others: Sequence[Node],
+        shapes: dict[Node, tuple[int, ...]],
+    ) -> None:
+        self.bodies, self.variables, self.others, self.shapes = bodies, variables, others, shapes
+        self._callback: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_callback": None}
+
+    @property
+    def address(self) -> int:
+        """Where the machine code starts. The first use compiles it."""
+        with _lock, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            self._callback = self._callback or self._compile()
+        return self._callback.address
+
+    def _cut(self, vector: Node, nodes: Sequence[Node], start: int = 0) -> list[Node]:
+        parts = []
+        for node in nodes:
+            shape = self.shapes[node]
+            part = vector[start : start + math.prod(shape)]
+            parts.append(pt.specify_shape(part.reshape(shape), shape))
+            start += math.prod(shape)
+        return parts
+
+    def _compile(self) -> Any:
+        z, given = pt.dvector(), pt.dvector()
+        size = sum(math.prod(self.shapes[node]) for node in self.variables)
+        parts = self._cut(given, [*self.bodies, *self.others], 2 * size)
+        copies = dict(zip(self.variables, self._cut(z, self.variables), strict=True))
+        for node, part in zip(self.others, parts[len(self.bodies) :], strict=True):
+            copies[node] = part if node.dtype.startswith("float") else part.astype(node.dtype)
+        for node in ancestry(self.bodies, lambda node: node not in copies):
+            if node.owner:
+                copies[node] = _widened(node, [copies[inner] for inner in operands(node)])
+            elif isinstance(node, SharedVariable):
+                copies[node] = node.type.make_constant(node.get_value())
+            else:
+                narrow = isinstance(node.type, pt.TensorType) and node.dtype == "float32"
+                copies[node] = pt.constant(node.data.astype(float)) if narrow else node
+        pairs = zip(parts, self.bodies, strict=False)
+        value = pt.add(0.0, *(pt.switch(pt.eq(w, 0), 0.0, w * copies[b]).sum() for w, b in pairs))
+        slope = pytensor.grad(value, z, disconnected_inputs="ignore")
+        function = pytensor.function([z, given], [value[None], slope], mode="NUMBA")
+        return compile_callback(_evaluator(function.vm.jit_fn), Oracle._numba_type_, cached=False)
+
+
+def _evaluator(function: Any) -> Any:
+    def evaluate(oracle: Oracle) -> None:
+        z, given = oracle.z, oracle.params[0]
+        for i in range(z.size):
+            # Convexity was proved within the variables' bounds only.
+            if z[i] < given[i] or z[i] > given[z.size + i]:
+                oracle.value = np.inf
+                return
+        value, slope = function(z.copy(), given)
+        if not value[0] < np.inf:
+            oracle.value = np.inf
+            return
+        if not np.isfinite(slope.sum()):
+            # The formula for a gradient fails at a kink, but holds just beside it.
+            beside = z.copy()
+            for i in range(z.size):
+                beside[i] += (1e-14 * abs(z[i]) + 1e-100) * (2.0 + np.sin(i))
+            slope = function(beside, given)[1]
+        for i in range(z.size):
+            oracle.slope[i] = slope[i]
+        oracle.value = value[0] if np.isfinite(slope.sum()) else np.inf
+
+    return evaluate
+
+
+class CompiledFunction(OpaqueFunction):
+    """A `Program` with values for its parameters."""
+
+    def __init__(self, program: Program, given: np.ndarray, proved: bool) -> None:
+        super().__init__()
+        self.program, self.given = program, given
+        self.label = "convex expression" if proved else "assumed convex"
+
+    def bind(self, size: int, prox: bool = False) -> Oracle:
+        """Return a fresh oracle record that holds the parameters."""
+        z, slope, out = np.zeros((3, size))
+        oracle = Oracle(params=self.given[None].copy(), z=z, slope=slope, out=out)
+        oracle.evaluate = self.program.address
+        if prox:
+            oracle.prox = prox_by_bundle.address
+        oracle.hold(self.program)
+        return oracle
+
+    def matches(self, other: Function) -> bool:
+        """Tell whether ``other`` is the same program with the same parameters."""
+        if not isinstance(other, CompiledFunction) or other.program is not self.program:
+            return False
+        return np.array_equal(self.given, other.given)
+
+    def accusation(self, name: str) -> Exception:
+        """Return the error to raise after a tangent passed above the function."""
+        if self.label == "convex expression":
+            return super().accusation(name)
+        return NotLogConcaveError(
+            f"'{name}' is listed in assume_convex, but it is not log-concave: one of its tangents "
+            "crosses it. Remove it from assume_convex, and leave its variables to another sampler."
+        )
+
+
+def compile_sum(
+    reader: Reader, bodies: Sequence[Node], weights: Sequence[Any], proved: bool
+) -> tuple[Function, Form]:
+    """Return ``sum(weights[k] * bodies[k])`` as a function of the block's variables in it."""
+    values = reader.values
+    leaves = [node for node in ancestry(bodies) if not (node.owner or isinstance(node, Constant))]
+    inside = [reader.variables[node] for node in leaves if node in reader.variables]
+    rest = [node for node in leaves if node not in reader.variables]
+    others = [node for node in rest if isinstance(values[node], np.ndarray)]
+    shapes = {node: np.shape(values[node]) for node in (*bodies, *leaves)}
+    baked = [id(values[node]) for node in rest if node not in others and not reader.outside(node)]
+    key = (tuple(shapes.items()), tuple(others), tuple(baked))
+    program = Program(bodies, [variable.node for variable in inside], others, shapes)
+    program = _programs.setdefault(reader.graph, {}).setdefault(key, program)
+    sources = [variable.source for variable in inside]
+    given = [
+        *(np.broadcast_to(source.low, source.size) for source in sources),
+        *(np.broadcast_to(source.high, source.size) for source in sources),
+        *(np.broadcast_to(w, shapes[body]) for w, body in zip(weights, bodies, strict=True)),
+        *(values[node] for node in others),
+    ]
+    function = CompiledFunction(program, np.concatenate(given, axis=None, dtype=float), proved)
+    return function, Form.join([source.form() for source in sources])

@@ -1,0 +1,219 @@
+"""A private copy of a model's graph, in which every node knows what it depends on."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant
+from pytensor.tensor.random.type import RandomType
+
+Node: TypeAlias = Any  # a PyTensor variable
+
+# A mask is a set of free variables, one bit each. The lowest bit marks any other randomness.
+RANDOM = 1
+# The name of a test that only forgives rounding. See `pymc_lift.constrain`.
+ROUNDING = "pymc_lift.rounding"
+
+_KEPT_WHOLE = {"Softmax", "LogSoftmax", "LogSumExp", "LogAddExp"}
+_COPIES = {"ViewOp", "DeepCopyOp", "Identity", "TensorCopy"}
+_SHAPED_BY_VALUES = {"Nonzero", "Unique", "ARange"}
+
+
+@cache
+def _class_name(cls: type) -> str:
+    ours = cls.__module__.startswith(("pytensor.", "pymc.", "pymc_lift."))
+    if not ours:
+        return f"{cls.__module__}.{cls.__name__}"
+    return cls.__name__.replace("ScalarM", "M")
+
+
+def op_name(op: Any) -> str:
+    """Name an Op by its class, since the two PyMC series keep classes in different modules."""
+    name = _class_name(type(op))
+    if name == "Blockwise":
+        return op_name(op.core_op)
+    return _class_name(type(op.scalar_op)) if name == "Elemwise" else name
+
+
+def kind(node: Node) -> str:
+    """Name the operation that computes a node. A leaf has no name."""
+    return op_name(node.owner.op) if node.owner else ""
+
+
+def is_random(node: Node) -> bool:
+    """Tell whether a node is the output of a distribution."""
+    return node.owner is not None and isinstance(node.owner.op, MeasurableOp)
+
+
+def is_scalar(node: Node) -> bool:
+    """Tell whether a node is known to have one entry."""
+    return all(length == 1 for length in getattr(node.type, "shape", (None,)))
+
+
+def operands(node: Node) -> Sequence[Node]:
+    """Return the nodes that a node is computed from."""
+    return node.owner.inputs if node.owner else ()
+
+
+def walk(
+    roots: Iterable[Node],
+    done: Callable[[Node], bool],
+    needs: Callable[[Node], Iterable[Node]] = operands,
+) -> Iterator[Node]:
+    """Yield nodes after those they need, without recursion. The caller makes each one done."""
+    stack = [(root, False) for root in roots]
+    while stack:
+        node, ready = stack.pop()
+        if done(node):
+            continue
+        if ready:
+            yield node
+        else:
+            stack.append((node, True))
+            stack.extend((needed, False) for needed in needs(node))
+
+
+def ancestry(roots: Iterable[Node], within: Callable[[Node], Any] = lambda _: True) -> list[Node]:
+    """List the nodes behind some roots, operands first, staying among those ``within``."""
+    found: dict[Node, None] = {}
+    for node in walk(roots, lambda node: node in found or not within(node)):
+        found[node] = None
+    return list(found)
+
+
+class Graph:
+    """Copies of expressions, with the model's random variables replaced.
+
+    Equal subexpressions become one node, and composite Ops are opened.
+
+    Attributes
+    ----------
+    masks : dict
+        For each node, the free variables that its value depends on. Operands come first.
+    shape_masks : dict
+        For each node, those that its shape may depend on.
+    named : dict
+        What stands for each of the model's random variables, by name.
+    shared : list
+        The data containers met so far.
+    """
+
+    def __init__(self) -> None:
+        self.masks: dict[Node, int] = {}
+        self.shape_masks: dict[Node, int] = {}
+        self.positions: dict[Node, int] = {}
+        self.named: dict[str, Node] = {}
+        self.shared: list[Node] = []
+        self._copies: dict[Node, Node] = {}
+        self._merged: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # `masks` is pickled first, which keeps pickle's recursion shallow.
+        return {**self.__dict__, "_copies": {}, "_merged": {}}
+
+    def leaf(self, node: Node, mask: int) -> Node:
+        """Register an input."""
+        self._register(node, mask, 0)
+        return node
+
+    def replace(self, rv: Node, node: Node) -> None:
+        """Let a node stand for one of the model's random variables from now on."""
+        self.named[rv.name] = self._copies[rv] = node
+
+    def mask(self, nodes: Iterable[Node]) -> int:
+        """Return the free variables that any of the nodes depends on."""
+        mask = 0
+        for node in nodes:
+            mask |= self.masks[node]
+        return mask
+
+    def add(self, root: Node) -> Node:
+        """Return the copy of an expression."""
+        return self._copy([root], self._copies)[0]
+
+    def rebuild(self, node: Node, inputs: Sequence[Node]) -> Node:
+        """Return a node's operation applied to other operands of the same types."""
+        return self._apply(node.owner, inputs)[node.index]
+
+    def _copy(self, roots: Sequence[Node], copies: dict[Node, Node]) -> list[Node]:
+        def known(node: Node) -> Node | None:
+            if node in self.masks:
+                return node
+            return self.named.get(node.name) if node.name and is_random(node) else None
+
+        for node in walk(roots, copies.__contains__, lambda n: operands(n) * (known(n) is None)):
+            if (copy := known(node)) is not None:
+                copies[node] = copy
+            elif node.owner is None:
+                copies[node] = self._copy_leaf(node)
+            else:
+                outputs = self._apply(node.owner, [copies[given] for given in operands(node)])
+                copies.update(zip(node.owner.outputs, outputs, strict=True))
+        return [copies[root] for root in roots]
+
+    def _copy_leaf(self, node: Node) -> Node:
+        if isinstance(node, Constant) and isinstance(node.data, np.ndarray) and node.data.size < 64:
+            node = self._merged.setdefault((node.type, node.data.tobytes()), node)
+        if isinstance(node, SharedVariable) and not isinstance(node.type, RandomType):
+            self.shared.append(node)
+        return node if node in self.masks else self.leaf(node, 0)
+
+    def _apply(self, apply: Any, inputs: Sequence[Node]) -> Sequence[Node]:
+        op, name = apply.op, op_name(apply.op)
+        random = isinstance(op, MeasurableOp)
+        if name in _COPIES:
+            return inputs
+        if isinstance(op, OpFromGraph) and not random and name not in _KEPT_WHOLE:
+            return self._copy(op.fgraph.outputs, dict(zip(op.fgraph.inputs, inputs, strict=True)))
+        key = (id(apply) if random else op, apply.outputs[0].name == ROUNDING, *inputs)
+        if random or key not in self._merged:
+            outputs = [output.type(name=output.name) for output in apply.outputs]
+            self._merged[key] = Apply(op, list(inputs), outputs).outputs
+            mask, shape_mask = self._dependence(op, name, inputs)
+            for output in outputs:
+                self._register(output, mask | RANDOM * random, shape_mask)
+        return self._merged[key]
+
+    def _dependence(self, op: Any, name: str, inputs: Sequence[Node]) -> tuple[int, int]:
+        shape_mask, entrywise = 0, hasattr(op, "scalar_op")
+        for given in inputs:
+            shape_mask |= self.shape_masks[given]
+            counts = not getattr(given.type, "dtype", "float").startswith("float")
+            if name in _SHAPED_BY_VALUES or (counts and not entrywise and name != "DimShuffle"):
+                shape_mask |= self.masks[given] & ~RANDOM
+        if name in ("Shape", "Shape_i"):
+            return self.shape_masks[inputs[0]], 0
+        if name == "Second":
+            return shape_mask | self.masks[inputs[1]], shape_mask
+        return self.mask(inputs), shape_mask
+
+    def _register(self, node: Node, mask: int, shape_mask: int) -> None:
+        self.positions[node] = len(self.masks)
+        self.masks[node], self.shape_masks[node] = mask, shape_mask
+
+
+class Cache:
+    """Results by node, forgotten when a variable that they depend on changes."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.known: dict[Node, Any] = {}
+        self._by_mask: dict[int, list[Node]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "known": {}, "_by_mask": {}}
+
+    def store(self, node: Node, result: Any) -> None:
+        """Remember a node's result."""
+        self.known[node] = result
+        self._by_mask.setdefault(self.graph.masks[node], []).append(node)
+
+    def forget(self, changed: int | None = None) -> None:
+        """Drop what depends on the changed variables, or everything."""
+        for mask in [mask for mask in self._by_mask if changed is None or mask & changed]:
+            for node in self._by_mask.pop(mask):
+                self.known.pop(node, None)

@@ -1,0 +1,105 @@
+"""A factor as convex functions of forms and constraints on forms, before x is laid out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_lift.convex import matrices
+from pymc_lift.convex.function import Function
+from pymc_lift.convex.functions import Total
+from pymc_lift.convex.matrices import Matrix, finite
+from pymc_lift.convex.target import Region, Rows, Target, Term
+from pymc_lift.graph.atoms import Atom
+from pymc_lift.graph.forms import Form, Source, place
+from pymc_lift.graph.pieces import ONE, Monomial
+from pymc_lift.graph.variables import FreeVariable
+
+# The number of the dial for each monomial and constant multiplier.
+Dials = dict[tuple[Monomial, float], int]
+
+
+class Summand(NamedTuple):
+    """A weight times a convex function of an affine form."""
+
+    function: Function
+    argument: Form
+    weight: Monomial = ONE
+    scale: float = 1.0
+
+
+def supplied(term: Term, argument: Form, scale: float = 1.0) -> Summand:
+    """Return a multiple of a ready-made term, as a function of a form."""
+    inner = argument.mapped(term.matrix) + term.offset
+    return Summand(term.function, inner, scale=scale * term.weight)
+
+
+def summands(total: Form, name: str, constant: bool) -> list[Summand]:
+    """Write a scalar form of catalogue atoms as a sum, with or without its constant."""
+    found = []
+    for atom in total.atoms:
+        weights = finite(matrices.dense(total.parts[atom])[0], f"A coefficient in '{name}'")
+        if atom.kind == "supplied":
+            found += [supplied(term, atom.argument, weights[0]) for term in atom.detail.terms]
+        else:
+            found.append(Summand(*atom.weighted(weights)))
+    linear = total.without(source for source in total.parts if isinstance(source, Atom)).reshape(1)
+    if not constant:
+        linear = Form(linear.parts, np.zeros(1))
+    if linear.uses().any() or linear.offset.any():
+        found.append(Summand(Total(), linear))
+    return found
+
+
+class Layout:
+    """Where each of the block's variables lies in x."""
+
+    def __init__(self, variables: Sequence[FreeVariable]) -> None:
+        ends = np.cumsum([variable.size for variable in variables]).tolist()
+        self.slices = {v: slice(end - v.size, end) for v, end in zip(variables, ends, strict=True)}
+        self.dim: int = ends[-1]
+        self._starts: dict[Source, int] = {v.source: own.start for v, own in self.slices.items()}
+
+    def matrix(self, form: Form, name: str) -> tuple[Matrix, np.ndarray]:
+        """Return the matrix and the offset of an affine form, refusing NaN and infinity."""
+        starts = self._starts
+        blocks = [(0, starts[key], part) for key, part in form.parts.items() if key in starts]
+        matrix = place(blocks, (form.size, self.dim))
+        finite(matrices.entries(matrix), f"The data of '{name}'")
+        if form.size > 1:
+            matrix = matrices.tidy(matrix)
+        if isinstance(matrix, np.ndarray):
+            matrix = np.require(matrix, requirements="CW")
+        return matrix, finite(form.offset, f"The data of '{name}'").ravel()
+
+
+@dataclass
+class Parts:
+    """What one factor adds to the target.
+
+    ``exact`` tells whether the model tests one of the equalities without any tolerance, and
+    ``tied`` is the mask of the outside variables that the equalities involve.
+    """
+
+    terms: list[Summand] = field(default_factory=list)
+    walls: list[Form] = field(default_factory=list)
+    equalities: list[Form] = field(default_factory=list)
+    regions: list[list[Summand]] = field(default_factory=list)
+    exact: bool = False
+    tied: int = 0
+
+    def target(self, layout: Layout, name: str, role: str, dials: Dials) -> Target:
+        """Express the parts in x."""
+
+        def term(summand: Summand) -> Term:
+            matrix, offset = layout.matrix(summand.argument, name)
+            dial = dials[summand.weight, summand.scale] if summand.weight else None
+            return Term(summand.function, matrix, offset, summand.scale, role, (name,), dial)
+
+        def rows(forms: list[Form]) -> list[Rows]:
+            return [Rows.named(*layout.matrix(form, name), name) for form in forms]
+
+        regions = [Region(tuple(map(term, region)), name) for region in self.regions]
+        terms = map(term, self.terms)
+        return Target.build(layout.dim, terms, rows(self.walls), rows(self.equalities), regions)

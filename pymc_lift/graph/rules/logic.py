@@ -1,0 +1,163 @@
+"""Comparisons, Boolean operations, and switches."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_lift.graph.atoms import apply, barrier, close, flawed, multiple, single
+from pymc_lift.graph.conditions import Condition, as_form
+from pymc_lift.graph.forms import Form
+from pymc_lift.graph.nodes import ROUNDING, Node, kind, operands
+from pymc_lift.graph.rules.linear import varies
+from pymc_lift.graph.rules.registry import rule
+
+_PIECES = "switches between expressions in a way that is not known to be convex or concave"
+
+
+def _settled(gap: Form) -> np.ndarray:
+    """Mark the entries whose sign does not depend on the block. NaN is reported later."""
+    return np.isinf(gap.offset) | ((gap.uses() == 0) & ~np.isnan(gap.offset))
+
+
+def _demand(gap: Form, sides: Any, truth: np.ndarray, equality: bool = False) -> Form:
+    settled = _settled(gap)
+    return barrier(gap, sides, equality).form(gap.shape) * ~settled + (settled & ~truth)
+
+
+@rule("LT", "LE", "GT", "GE")
+def _compare(node: Node, first: Any, second: Any) -> Condition:
+    sides = tuple(operands(node))
+    if kind(node) in ("GT", "GE"):
+        first, second, sides = second, first, sides[::-1]
+    gap = as_form(first) - as_form(second)
+    truth = gap.offset < 0 if kind(node) in ("LT", "GT") else gap.offset <= 0
+    return Condition(_demand(gap, sides, truth), _demand(-gap, sides[::-1], ~truth), gap)
+
+
+@rule("EQ", "NEQ")
+def _equal(node: Node, first: Any, second: Any) -> Condition:
+    test, other = (first, second) if isinstance(first, Condition) else (second, first)
+    if isinstance(test, Condition) and not varies(other):
+        result = ~Condition.all_of(
+            [~Condition.all_of([test, other == 1]), ~Condition.all_of([~test, other == 0])]
+        )
+    else:
+        gap = as_form(first) - as_form(second)
+        truth = gap.offset == 0
+        # An affine form misses any one value almost everywhere.
+        fails = Form.of(_settled(gap) & truth)
+        if gap.atoms:
+            fails = flawed(gap.shape, "excludes a level set of a curved expression", gap)
+        result = Condition(_demand(gap, tuple(operands(node)), truth, True), fails)
+    return result if kind(node) == "EQ" else ~result
+
+
+def _logical(values: Any) -> bool:
+    """Tell whether all operands are zero or one, so that bitwise operations are logical."""
+    constants = (value for value in values if not isinstance(value, Condition))
+    return all(not varies(value) and np.isin(value, (0, 1)).all() for value in constants)
+
+
+@rule("AND", "Mul", "Minimum")
+def _and(node: Node, *values: Any) -> Condition | None:
+    return Condition.all_of(values) if _logical(values) else None
+
+
+@rule("OR", "Maximum")
+def _or(node: Node, *values: Any) -> Condition | None:
+    if operands(node)[-1].name == ROUNDING:
+        exact = Condition.of(values[0])
+        for atom in exact.holds.atoms:
+            atom.forgiving = True
+        return exact
+    if not _logical(values):
+        return None
+    return ~Condition.all_of([~Condition.of(value) for value in values])
+
+
+@rule("Invert")
+def _not(node: Node, value: Any) -> Condition | None:
+    return ~Condition.of(value) if node.dtype == "bool" else None
+
+
+@rule("Sub")
+def _one_less(node: Node, first: Any, second: Any) -> Condition | None:
+    if isinstance(second, Condition) and not varies(first) and (first == 1).all():
+        return Condition.all_of([first, ~second]) if first.size > 1 else ~second
+    return None
+
+
+@rule("All", "Prod", "Min", "Any", "Max")
+def _reduce(node: Node, value: Any) -> Condition | None:
+    if not isinstance(value, Condition):
+        return None
+    axes = node.owner.op.axis
+    return ~(~value).all(axes) if kind(node) in ("Any", "Max") else value.all(axes)
+
+
+@rule("IsNan", "IsInf")
+def _never(_: Node, value: Any) -> Condition | None:
+    form = as_form(value)
+    plain = np.isfinite(form.offset).all() and not any(a.flaw or a.domain for a in form.atoms)
+    barriers = any(atom.kind == "barrier" for atom in form.atoms)
+    return Condition.of(np.zeros(form.shape)) if plain and not barriers else None
+
+
+@rule("CheckParameterValue")
+def _checked(_: Node, value: Any, *tests: Any) -> Form:
+    return as_form(value) - Form.total(Condition.of(t).penalty() for t in tests if varies(t))
+
+
+def _choose(mask: np.ndarray, first: Form, second: Form) -> Form:
+    """Select entries, so that an infinity or a NaN in those left out does no harm."""
+    ids = np.where(mask, first.ids, second.ids + first.size)
+    return Form.join([first, second]).take(ids)
+
+
+def _huber(gap: Form, inner: Form, outer: Form) -> Form | None:
+    """Match a parabola that continues as straight lines where ``abs(z)`` passes a bound."""
+    test, curve, line = single(gap, "abs"), single(inner, "square"), single(outer, "abs")
+    if test is None or curve is None or line is None or (test[0] < 0).any():
+        return None
+    z, delta = test[1], -test[2] / test[0]
+    inside, outside = multiple(curve[1], z), multiple(line[1], z)
+    if inside is None or outside is None or (delta <= 0).any():
+        return None
+    weight, slope = 2 * curve[0] * inside**2, line[0] * np.abs(outside)
+    if not close(slope, weight * delta) or not close(curve[2] - line[2], slope * delta / 2):
+        return None
+    return apply("huber", z, detail=delta.ravel()) * weight + curve[2]
+
+
+def _pieces(gap: Form, first: Form, second: Form) -> Form | None:
+    """Match two pieces that meet where ``gap`` is zero."""
+    shape = np.broadcast_shapes(gap.shape, first.shape, second.shape)
+    gap, first, second = (form.broadcast(shape) for form in (gap, first, second))
+    if (factors := multiple(second - first, gap)) is not None:
+        return first + apply("hinge", gap) * factors
+    return _huber(gap, first, second) or _huber(-gap, second, first)
+
+
+@rule("Switch")
+def _switch(node: Node, test: Any, first: Any, second: Any) -> Any:
+    if isinstance(test, Condition) and not (test.holds.atoms or test.fails.atoms):
+        test = test.holds.offset <= 0
+    if not varies(test):
+        if _logical((first, second)):
+            one, other = Condition.of(first), Condition.of(second)
+            holds = _choose(test, one.holds, other.holds)
+            return Condition(holds, _choose(test, one.fails, other.fails))
+        return _choose(test, as_form(first), as_form(second))
+    test = Condition.of(test)
+    for when, kept, other in ((test, first, second), (~test, second, first)):
+        if varies(other):
+            continue
+        fill = np.zeros(other.shape)
+        if np.isinf(other).all():
+            return as_form(kept) + when.penalty() * np.sign(other)
+        if not varies(kept) and not other.any() and np.isfinite(kept).all():
+            ones = (kept == 1).all()
+            return Condition.all_of([when, kept + fill]) if ones else when.number() * (kept + fill)
+    first, second = as_form(first), as_form(second)
+    shape = np.broadcast_shapes(test.holds.shape, first.shape, second.shape)
+    return (test.gap and _pieces(test.gap, first, second)) or flawed(shape, _PIECES, first, second)

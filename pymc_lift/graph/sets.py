@@ -1,0 +1,189 @@
+"""Barriers as walls, equalities and regions."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_lift.convex import matrices
+from pymc_lift.convex.errors import InputError
+from pymc_lift.graph.atoms import CONVEX, Atom, offender, single
+from pymc_lift.graph.compiled import compile_sum
+from pymc_lift.graph.forms import Form
+from pymc_lift.graph.nodes import Node
+from pymc_lift.graph.parts import Parts, Summand, summands, supplied
+from pymc_lift.graph.quadratic import complete_squares
+from pymc_lift.graph.reader import Reader
+from pymc_lift.graph.refusals import Refusal, blame, describe
+
+
+def _in_use(form: Form, atom: Atom) -> np.ndarray:
+    return np.flatnonzero(abs(form.parts[atom]).sum(axis=0))
+
+
+def _inverted(gap: Form) -> list[Form] | None:
+    """Undo a square, an exponential or a logarithm that is compared with a constant."""
+    if (found := single(gap, "square")) and (found[0] > 0).all() and (found[2] <= 0).all():
+        reach = np.sqrt(-found[2] / found[0])
+        return None if found[1].atoms else [found[1] - reach, -found[1] - reach]
+    if (found := single(gap, "exp")) and (found[0] * found[2] < 0).all():
+        return [(found[1] - np.log(-found[2] / found[0])) * np.sign(found[0])]
+    if (found := single(gap, "neglog")) and not found[1].atoms:
+        return [(found[1] - np.exp(found[2] / found[0])) * -np.sign(found[0])]
+    return None
+
+
+def _unfolded(gap: Form) -> list[Form] | None:
+    """Replace a bound on a maximum, in one of its guises, by a bound on each candidate."""
+    atoms = gap.atoms
+    if (gap.uses(atoms) > 1).any():
+        return None
+    affine, found = gap.without(atoms), []
+    for atom in atoms:
+        rows, values = gap.parts[atom].nonzero()
+        scale = np.asarray(gap.parts[atom][rows, values]).ravel()
+        if atom.kind not in ("abs", "hinge", "max", "maxnorm") or (scale < 0).any():
+            return None
+        if not all(inner.catalogued or inner.kind == "max" for inner in atom.argument.atoms):
+            return None
+        sizes = 1 if atom.groups is None else atom.groups[values]
+        rest = affine.take(np.repeat(rows, sizes))
+        inner = atom.argument.take(atom.rows(values)) * np.repeat(scale, sizes)
+        found.append(rest + inner)
+        if atom.kind != "max":
+            found.append(rest if atom.kind == "hinge" else rest - inner)
+    return found
+
+
+class SetBuilder:
+    """Adds the constraints of one factor to its parts."""
+
+    def __init__(self, parts: Parts, reader: Reader, name: str, assumed: bool) -> None:
+        self.parts, self.reader, self.name, self.assumed = parts, reader, name, assumed
+        self._done: dict[Atom, np.ndarray] = {}
+
+    def strip(self, energy: Form, redundant: bool = False) -> Form:
+        """Take the barriers out of a negative log-density, and add its domain.
+
+        With ``redundant``, walls that the variables' transforms imply are left out.
+        """
+        barriers = [atom for atom in energy.atoms if atom.kind == "barrier"]
+        for atom in energy.atoms:
+            if atom.kind in ("barrier", "supplied") and energy.parts[atom].min() < 0:
+                raise blame(atom)
+            if atom.kind == "barrier":
+                self._add_barrier(atom, _in_use(energy, atom), redundant)
+            elif atom.kind == "supplied" and not atom.flaw:
+                self._add_supplied(atom)
+        self.add_domains(energy)
+        return energy.without(barriers)
+
+    def add_domains(self, form: Form) -> None:
+        """Keep every function in a form within its domain."""
+        pending, seen = [form], set()
+        while pending:
+            form = pending.pop()
+            for atom in form.atoms:
+                if atom.kind == "barrier" or (atom.flaw and atom.kind != "exp"):
+                    continue
+                used = _in_use(form, atom)
+                if atom.domain is not None:
+                    self._add_barrier(atom.domain, used, True)
+                if atom.argument.atoms and (atom, used.tobytes()) not in seen:
+                    seen.add((atom, used.tobytes()))
+                    whole = atom.groups is None and atom.size != atom.argument.size
+                    pending.append(atom.argument if whole else atom.argument.take(atom.rows(used)))
+
+    def _add_supplied(self, atom: Atom) -> None:
+        target, argument = atom.detail, atom.argument
+        for rows, kept in (
+            (target.walls, self.parts.walls),
+            (target.equalities, self.parts.equalities),
+        ):
+            if len(rows):
+                kept.append(argument.mapped(rows.matrix) + rows.offset)
+        if len(target.equalities):
+            self.parts.tied |= self.reader.outside(atom.origin)
+        for region in target.regions:
+            self.parts.regions.append([supplied(term, argument) for term in region.terms])
+
+    def _add_barrier(self, atom: Atom, rows: np.ndarray, redundant: bool) -> None:
+        done = self._done.setdefault(atom, np.zeros(atom.size, bool))
+        rows = rows[~done[rows]]
+        done[rows] = True
+        gap, (sides, equality) = atom.argument.take(rows), atom.detail
+        if not rows.size:
+            return
+        if not all(np.isfinite(matrices.entries(m)).all() for m in gap.parts.values()) or (
+            np.isnan(gap.offset).any()
+        ):
+            raise InputError(
+                f"'{self.name}' contains NaN or infinity. Remove or replace those values."
+            )
+        outside = self.reader.outside(*(side for side in sides or () if not np.isscalar(side)))
+        if equality:
+            if gap.atoms:
+                raise Refusal(f"`{describe(atom.origin)}` is an equality that is not linear")
+            self.parts.equalities.append(gap)
+            self.parts.tied |= outside
+            self.parts.exact |= not atom.forgiving
+            return
+        curved = gap.uses(gap.atoms) > 0
+        # Which rows are redundant must not change from draw to draw.
+        idle = curved | (redundant and not outside)
+        if idle.any():
+            idle &= gap.ceiling() <= 0
+        if redundant:
+            idle |= (gap.uses() == 0) & (gap.offset <= 0)
+        self._add_wall(gap.take(np.flatnonzero(~curved & ~idle)))
+        if (curved & ~idle).any():
+            self.add_domains(gap)
+            self._add_curved(atom, rows[curved & ~idle])
+
+    def _add_wall(self, gap: Form) -> None:
+        gap = gap.take(np.flatnonzero(gap.offset != -np.inf))
+        if gap.size and not any(_same(gap, other) for other in self.parts.walls[-4:]):
+            self.parts.walls.append(gap)
+
+    def _add_curved(self, atom: Atom, rows: np.ndarray) -> None:
+        simple = _simplified(atom.argument.take(rows))
+        culprit = next(filter(None, (offender(gap, CONVEX) for gap in simple)), None)
+        if culprit is not None and not self.assumed:
+            raise blame(culprit, constraint=True)
+        if culprit is None and all(inner.catalogued for gap in simple for inner in gap.atoms):
+            for gap in simple:
+                if not gap.atoms:
+                    self._add_wall(gap)
+                    continue
+                entries = (gap.take(np.array(k)) for k in range(gap.size))
+                self.parts.regions += [summands(entry, self.name, True) for entry in entries]
+            return
+        body = self._difference(*atom.detail[0])
+        for row in rows:
+            weights = np.eye(1, atom.size, row).reshape(self.reader.values.shape(body))
+            compiled = compile_sum(self.reader, [body], [weights], culprit is None)
+            self.parts.regions.append([Summand(*compiled)])
+
+    def _difference(self, first: Any, second: Any) -> Node:
+        return self.reader.graph.add(pt.sub(first, second))
+
+
+def _simplified(gap: Form) -> list[Form]:
+    """Return forms that are all at most zero just where ``gap`` is, linear ones if possible."""
+    pending, simple = [gap], []
+    while pending:
+        gap = pending.pop()
+        curved = gap.uses(gap.atoms) > 0
+        if curved.any() and not curved.all():
+            pending += [gap.take(np.flatnonzero(rows)) for rows in (curved, ~curved)]
+        elif curved.any() and (simpler := _unfolded(gap) or _inverted(gap)):
+            pending += simpler
+        else:
+            simple.append(complete_squares(gap))
+    return simple
+
+
+def _same(first: Form, second: Form) -> bool:
+    if first.parts.keys() != second.parts.keys() or not np.array_equal(first.offset, second.offset):
+        return False
+    return all(matrices.same(part, second.parts[key]) for key, part in first.parts.items())
