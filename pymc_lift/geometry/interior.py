@@ -3,13 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
+from scipy.sparse.linalg import lsqr
 
 from pymc_lift.convex import matrices
+from pymc_lift.convex.custom import PythonFunction
 from pymc_lift.convex.errors import InfeasibleError, quote
 from pymc_lift.convex.functions import Exponential, NegativeLog
+from pymc_lift.convex.sets.custom import Excess
 from pymc_lift.convex.target import Rows, Target
 from pymc_lift.geometry.programs import enter
+from pymc_lift.geometry.regions import enter_regions
 from pymc_lift.geometry.walls import (
     ROOMY,
     SAFE,
@@ -18,10 +21,8 @@ from pymc_lift.geometry.walls import (
     Walls,
     drop_constant,
     infeasible,
+    no_room,
 )
-
-_REFLECTIONS = 200
-_CUTS = 400
 
 
 def find_interior(target: Target, start: np.ndarray) -> np.ndarray:
@@ -42,7 +43,7 @@ def find_interior(target: Target, start: np.ndarray) -> np.ndarray:
     InfeasibleError
         If the set is empty or has no interior.
     """
-    walls = Walls.of(target.walls, numbered=True) + domain_walls(target)
+    walls = Walls.of(target.walls, numbered=True).extended(domain_walls(target))
     try:
         walls = drop_constant(walls)
         return search(target, walls, usable(start))
@@ -74,40 +75,30 @@ def _limits(target: Target, kind: type, sign: float, limit: float) -> Walls:
     return Walls.of(Rows.join(parts, target.dim))
 
 
-def no_room(names: np.ndarray | list[str]) -> InfeasibleError:
-    """Return the error for a set in which no interior point was found."""
-    return InfeasibleError(
-        f"No point lies strictly inside {quote(names)}: the set is empty, or no wider than "
-        "rounding error. Relax a constraint, write an intended equality as a linear equality, "
-        "or give a start value that is inside."
-    )
-
-
 def search(target: Target, walls: Walls, start: np.ndarray) -> np.ndarray:
     """Find an interior point, given the target's walls and those of its domain.
 
     Raises `Conflict` or `Pinched` if the walls have no interior.
     """
+    names: list[str] = []
     with np.errstate(over="ignore", invalid="ignore"):
         for limits, guess in _guesses(target, walls, start):
             try:
-                x = _enter_regions(target, limits, _enter_walls(limits, guess))
+                x = enter_regions(target, limits, _enter_walls(limits, guess))
             except (Conflict, Pinched):
                 if limits is walls:
                     raise
                 continue
-            if x is not None and np.isfinite(target.energy(x)):
-                return x
-            if guess is start:
-                first = x
-        if first is None:
-            names = [region.name for region in target.regions]
-            names += [name for term in target.terms if term.function.opaque for name in term.names]
-            raise no_room(names)
-        names = [name for t in target.terms if not np.isfinite(t.value(first)) for name in t.names]
+            if x is not None:
+                infinite = [term for term in target.terms if not np.isfinite(term.value(x))]
+                if not infinite:
+                    return x
+                names = [name for term in infinite for name in term.names]
+    if not names:
+        raise no_room(region.name for region in target.regions)
     raise InfeasibleError(
-        f"No point was found inside the constraints at which {quote(names)} has a positive "
-        "density. Give a start value at which it has, or state its domain as a constraint."
+        f"No point was found inside the constraints at which {quote(names)} is finite. "
+        "Give a start value at which it is, or state its domain as a constraint."
     )
 
 
@@ -116,14 +107,22 @@ def _guesses(target: Target, walls: Walls, start: np.ndarray) -> Iterator[tuple[
     yield walls, start
     tame = _limits(target, Exponential, 1.0, 30.0)
     if len(tame):
-        yield walls + tame[matrices.row_sizes(tame.matrix) > 0], np.zeros(target.dim)
-    if any(term.function.opaque for term in target.every_term):
+        yield walls.extended(tame[matrices.row_sizes(tame.matrix) > 0]), np.zeros(target.dim)
+    for term in (terms := target.every_term):
+        if isinstance(term.function, PythonFunction) and term.function.has_prox:
+            # A prox lands in the domain, perhaps on its edge, so go a little further if possible.
+            z = term.image(start)
+            shift = lsqr(term.matrix, term.function.prox(z) - z, atol=1e-14, btol=1e-14)[0]
+            for further in (*np.logspace(-1, -11, 6), 0.0):
+                yield walls, start + (1 + further) * shift
+    if start.any():
+        yield walls, np.zeros(target.dim)
+    if any(term.function.opaque and not isinstance(term.function, Excess) for term in terms):
         ramp = np.arange(1.0, target.dim + 1) / (target.dim + 1)
         shapes = np.ones(target.dim), ramp, ramp[::-1], -np.ones(target.dim)
         for scale in (0.5, 0.5 / max(target.dim, 1), 1e-4, 3.0, 1e2, 1e5):
             for shape in shapes:
                 yield walls, scale * shape
-    yield walls, np.zeros(target.dim)
 
 
 def _enter_walls(walls: Walls, start: np.ndarray) -> np.ndarray:
@@ -154,79 +153,3 @@ def _nudges(walls: Walls, start: np.ndarray) -> Iterator[np.ndarray]:
             low = np.max((image + margin)[rate < 0] / -rate[rate < 0], initial=0.0)
             high = np.min(-image[rate > 0] / rate[rate > 0], initial=np.inf)
             yield x + min((low + high) / 2, 2 * low + 1) * shape
-
-
-def _cuts(target: Target, x: np.ndarray) -> Walls | None:
-    """Return cuts for the regions that do not hold ``x`` well inside, or None off a domain."""
-    cuts = []
-    for region in target.regions:
-        values = np.array([term.value(x) for term in region.terms])
-        if not np.isfinite(values).all():
-            return None
-        if values.sum() >= -1e-13 * np.abs(values).sum():
-            cuts.append(region.cut(x))
-    rows = Walls.of(Rows.join(cuts, x.size))
-    return rows if np.isfinite(rows.offset).all() else None
-
-
-def _enter_regions(target: Target, walls: Walls, x: np.ndarray) -> np.ndarray | None:
-    cuts = _cuts(target, x)
-    if cuts is None:
-        return None
-    if not len(cuts):
-        return x
-    reflected = _reflect(target, walls, x)
-    return _cut_down(target, walls, x) if reflected is None else reflected
-
-
-def _reflect(target: Target, walls: Walls, x: np.ndarray) -> np.ndarray | None:
-    """Mirror the point in a cut until it is inside, which brings it nearer to every inner point."""
-    stride = 0.0
-    for turn in range(_REFLECTIONS):
-        cuts = _cuts(target, x) if walls.clear(x, SAFE) else walls
-        if cuts is None:
-            return None
-        if not len(cuts):
-            return x
-        lengths = np.sqrt((cuts.matrix * cuts.matrix).sum(axis=1))
-        if not lengths.all():
-            return None
-        worst = np.argmax(cuts.image(x) / lengths)
-        normal = matrices.dense(cuts.matrix[[worst]])[0] / lengths[worst]
-        depth = cuts.image(x)[worst] / lengths[worst]
-        # On a boundary, or with cuts that pass through the point, there is no depth to go by.
-        stride = 0.9 * stride if turn else 0.1 * (np.abs(x).max() or 1.0)
-        shallow = depth <= ROOMY * (np.abs(normal) @ np.abs(x))
-        x = x - (stride if shallow else 1.9 * depth) * normal
-    return None
-
-
-def _cut_down(target: Target, walls: Walls, x: np.ndarray) -> np.ndarray | None:
-    """Cut at the centre of what is left, until the centre is inside or nothing is left."""
-    names = [region.name for region in target.regions]
-    for _ in range(_CUTS):
-        cuts = _cuts(target, x)
-        if cuts is None or not len(cuts):
-            return x if cuts is not None else None
-        walls = drop_constant(walls + cuts)
-        try:
-            found = enter(walls, x)
-        except Pinched as pinched:
-            raise no_room(walls.names[pinched.rows]) from None
-        if found is None:
-            break
-        x = _centre(walls, found)
-    raise no_room(names)
-
-
-def _centre(walls: Walls, x: np.ndarray) -> np.ndarray:
-    """Take a few Newton steps towards the analytic centre."""
-    matrix = matrices.dense(walls.matrix)
-    for _ in range(5):
-        scaled = matrix / -walls.image(x)[:, None]
-        step = linalg.lstsq(scaled, -np.ones(len(walls)), lapack_driver="gelsy")[0]
-        trial = x + step / (1 + np.abs(scaled @ step).max())
-        if not walls.clear(trial, SAFE):
-            break
-        x = trial
-    return x

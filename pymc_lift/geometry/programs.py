@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 from pymc_lift.convex import matrices
 from pymc_lift.convex.matrices import Matrix
@@ -29,6 +29,23 @@ def minimise(cost: np.ndarray, matrix: Matrix, limit: np.ndarray, bounds: Any) -
         if result.status == 0:
             return result
     return None
+
+
+def nearest(normals: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shortest step with ``normals @ step + excess <= 0``, and the rows' weights.
+
+    The normals have unit length. If there is no step of moderate length, it is infinite
+    and the normals nearly cancel under the weights.
+    """
+    unit = np.abs(excess.max()) or 1.0
+    system = np.vstack([normals.T, np.maximum(excess / unit, -1e8)])
+    try:
+        weights, residual = nnls(system, np.eye(1, len(system), len(system) - 1)[0])
+    except RuntimeError:
+        weights, residual = np.ones(excess.size), 0.0
+    if residual < 1e-7:
+        return np.full(normals.shape[1], np.inf), weights
+    return -unit * (weights @ normals) / residual**2, weights
 
 
 def enter(walls: Walls, start: np.ndarray) -> np.ndarray | None:

@@ -18,6 +18,7 @@ from pymc_lift.geometry.walls import (
     Pinched,
     Walls,
     drop_constant,
+    guess_widths,
     infeasible,
     sift,
 )
@@ -101,7 +102,7 @@ def reduce(target: Target, start: np.ndarray) -> Reduction:
     """
     start = usable(start)
     original = Walls.of(target.walls, numbered=True)
-    level, walls = Walls.of(target.equalities), original + domain_walls(target)
+    level, walls = Walls.of(target.equalities), original.extended(domain_walls(target))
     pending, solution = level, None
     try:
         # Every turn but the last removes a dimension or a wall.
@@ -117,9 +118,10 @@ def reduce(target: Target, start: np.ndarray) -> Reduction:
                     pinched[proof.rows] = True
             if (walls.number[pinched] < 0).any():
                 raise Conflict(walls[pinched], np.ones(pinched.sum()))
-            level = level + original[walls.number[pinched]]
-            widths = _widths(target, original)[slice(None) if solution is None else solution.free]
-            step = equalities.solve(pending + walls[pinched], widths)
+            level = level.extended(original[walls.number[pinched]])
+            widths = guess_widths(target.terms, original)
+            widths = widths if solution is None else widths[solution.free]
+            step = equalities.solve(pending.extended(walls[pinched]), widths)
             walls = walls[~(pinched | duplicate)].restrict(step.basis, step.origin, step.size)
             pending = Walls.of(Rows.join([], step.free.size))
             solution = _snap(step if solution is None else solution.then(step), original)
@@ -137,17 +139,6 @@ def _finish(
         basis, origin, free = solution.basis, solution.origin, solution.free
     reduced = _restate(target, basis, origin, kept)
     return Reduction(reduced, basis, origin, search(reduced, walls, start[free]), kept, free)
-
-
-def _widths(target: Target, walls: Walls) -> np.ndarray:
-    """Guess how far each coordinate ranges, from its bounds and the terms' stiffness."""
-    lower, upper = walls.bounds()
-    precision = 1 / np.clip(upper - lower, 1e-100, 1e100) ** 2
-    for term in target.terms:
-        stiffness = term.weight * term.function.stiffness() + np.zeros(term.offset.size)
-        precision += stiffness @ (term.matrix * term.matrix)
-    known = precision > 1e-199
-    return np.where(known, precision, precision[known].min(initial=1.0)) ** -0.5
 
 
 def _snap(solution: Solution, walls: Walls) -> Solution:

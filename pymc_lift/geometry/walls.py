@@ -8,7 +8,7 @@ import numpy as np
 from pymc_lift.convex import matrices
 from pymc_lift.convex.errors import InfeasibleError, quote
 from pymc_lift.convex.matrices import Matrix
-from pymc_lift.convex.target import Rows
+from pymc_lift.convex.target import Rows, Term
 from pymc_lift.geometry.scaling import CANCELLED, EPSILON, largest, product, single_entries
 
 # Relative to the numbers summed: a gap this narrow is an equality, and an overlap this
@@ -38,9 +38,12 @@ class Walls(Rows):
         fields = self.matrix, self.offset, self.names, self.size, self.number
         return Walls(*(field[rows] for field in fields))
 
-    def __add__(self, other: "Walls") -> "Walls":
-        rows = Rows.join([self, other], self.matrix.shape[1])
-        size, number = np.append(self.size, other.size), np.append(self.number, other.number)
+    def extended(self, *others: "Walls") -> "Walls":
+        """Return these rows followed by others."""
+        parts = (self, *others)
+        rows = Rows.join(parts, self.matrix.shape[1])
+        size = np.concatenate([part.size for part in parts])
+        number = np.concatenate([part.number for part in parts])
         return Walls(rows.matrix, rows.offset, rows.names, size, number)
 
     def magnitude(self, x: np.ndarray) -> np.ndarray:
@@ -86,6 +89,26 @@ def infeasible(names: Iterable[str]) -> InfeasibleError:
         f"No point satisfies {quote(names)}: these constraints are in conflict. "
         "Check their signs and bounds, and relax or remove one of them."
     )
+
+
+def no_room(names: Iterable[str]) -> InfeasibleError:
+    """Return the error for a set in which no interior point was found."""
+    return InfeasibleError(
+        f"No point lies strictly inside {quote(names)}: the set is empty, or no wider than "
+        "rounding error. Relax a constraint, write an intended equality as a linear equality, "
+        "or give a start value that is inside."
+    )
+
+
+def guess_widths(terms: Iterable[Term], walls: Walls) -> np.ndarray:
+    """Guess how far each coordinate ranges, from its bounds and the terms' stiffness."""
+    lower, upper = walls.bounds()
+    precision = 1 / np.clip(upper - lower, 1e-100, 1e100) ** 2
+    for term in terms:
+        stiffness = term.weight * term.function.stiffness() + np.zeros(term.offset.size)
+        precision += stiffness @ (term.matrix * term.matrix)
+    known = precision > 1e-199
+    return np.where(known, precision, precision[known].min(initial=1.0)) ** -0.5
 
 
 def drop_constant(walls: Walls) -> Walls:

@@ -1,0 +1,76 @@
+"""Least squares and null vectors for tall matrices, dense or sparse."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from pymc_lift.convex import matrices
+from pymc_lift.convex.matrices import Matrix
+from pymc_lift.geometry.scaling import CANCELLED
+
+_SVD_COLUMNS = 1500
+
+
+def gram_entries(matrix: Matrix) -> float:
+    """Bound the number of entries in ``matrix.T @ matrix``."""
+    if isinstance(matrix, np.ndarray):
+        return float(matrix.shape[1]) ** 2
+    return min(float(matrix.shape[1]) ** 2, (np.diff(matrix.indptr).astype(float) ** 2).sum())
+
+
+def factorise(
+    matrix: Matrix, weights: np.ndarray, shift: float = 1e-14
+) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+    """Factorise ``matrix.T @ diag(weights) @ matrix``, with its diagonal raised by a fraction.
+
+    Returns
+    -------
+    solve : callable
+    pivot : float
+        The smallest pivot, relative to its diagonal entry.
+    """
+    matrices.check_entries(gram_entries(matrix), "A least-squares problem")
+    root = matrices.scale_rows(matrix, np.sqrt(weights))
+    gram = root.T @ root
+    scale = np.where(gram.diagonal() > 0, gram.diagonal(), 1.0) ** -0.5
+    gram = matrices.tidy(gram * scale * scale[:, None]) if sparse.issparse(gram) else gram
+    if isinstance(root, np.ndarray):
+        gram *= scale * scale[:, None]
+    if sparse.issparse(gram):
+        shifted = sparse.csc_array(gram + shift * sparse.eye_array(scale.size))
+        factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        return lambda b: scale * factors.solve(scale * b), factors.U.diagonal().min()
+    for _ in range(8):
+        triangle, failed = linalg.lapack.dpotrf(gram + shift * np.eye(scale.size))
+        if not failed:
+            break
+        shift *= 30
+    pivot = 0.0 if failed else triangle.diagonal().min() ** 2
+    return lambda b: scale * linalg.lapack.dpotrs(triangle, scale * b)[0], pivot
+
+
+def null_vector(matrix: Matrix) -> np.ndarray | None:
+    """Return a generic vector that a well-scaled matrix takes to zero, if there is one."""
+    count, dim = matrix.shape
+    vector = np.random.default_rng(0).uniform(1.0, 2.0, dim)
+    if not count:
+        return vector
+    solve, pivot = factorise(matrix, np.ones(count))
+    if pivot > 1e-7:
+        return None
+    if dim <= _SVD_COLUMNS and count * dim <= 2e7:
+        triangle = linalg.qr(matrices.dense(matrix), mode="r")[0][:dim]
+        _, values, right = linalg.svd(triangle, lapack_driver="gesvd" if dim < 300 else "gesdd")
+        null = right[np.count_nonzero(values > CANCELLED * values[0]) :]
+        return (null @ vector) @ null if len(null) else None
+    # The Gram matrix has lost half the digits, but each correction is measured without it.
+    for _ in range(30):
+        vector -= solve((matrix @ vector) @ matrix)
+        if not vector.any():
+            return None
+        vector /= np.abs(vector).max()
+        if np.abs(matrix @ vector).max() <= 0.1 * CANCELLED * (abs(matrix) @ np.abs(vector)).max():
+            return vector
+    return None
