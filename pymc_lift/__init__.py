@@ -12,16 +12,20 @@ from pymc_lift.convex.errors import (
     OracleError,
     TooLargeError,
 )
+from pymc_lift.sampling import sample
+from pymc_lift.step import LiftedProximal
 
 __all__ = [
     "ImproperPosteriorError",
     "InfeasibleError",
     "InputError",
     "LiftError",
+    "LiftedProximal",
     "ModelMismatchError",
     "NotLogConcaveError",
     "OracleError",
     "TooLargeError",
     "convex",
+    "sample",
     "sample_target",
 ]

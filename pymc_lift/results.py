@@ -19,7 +19,7 @@ _log = logging.getLogger("pymc")
 
 def stat_types(constraints: Sequence[str]) -> dict[str, Any]:
     """Return the name and type of each column of statistics."""
-    return STATS | {HITS + name: np.int64 for name in constraints}
+    return STATS | {HITS + name: int for name in constraints}
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pymc.distributions.distribution import support_point
 
 from pymc_lift.convex import matrices
 from pymc_lift.convex.errors import InputError, NotLogConcaveError, quote
@@ -267,6 +268,11 @@ class Reading:
     def scale_value_vars(self) -> list[Node]:
         """The value variables of `scales`."""
         return [variable.value_var for variable in self._scales]
+
+    def typical_scales(self) -> list[float]:
+        """Return the values that PyMC would start `scales` from."""
+        graph, values = self._model.graph, self._model.values
+        return [values[graph.add(support_point(v.rv))].item() for v in self._scales]
 
     def scale_values(self, point: Point) -> np.ndarray:
         """Return the natural values of `scales` at a point."""

@@ -17,7 +17,7 @@ from pymc_lift.kernel.warmup import Tuning
 
 
 def _name_owners(packing: Packing, names: Sequence[str]) -> None:
-    """Number each wall and region by its constraint. Unlisted ones share a spare number."""
+    """Give each wall and region its constraint's number. Unlisted ones share a spare one."""
     target, numbers = packing.target, {name: k for k, name in enumerate(names)}
     packing.problem.wall_owner = [numbers.get(name, len(names)) for name in target.walls.names]
     for face, region in zip(packing.problem.faces, target.regions, strict=False):

@@ -19,15 +19,15 @@ from pymc_lift.kernel.noise import fill_gaussian
 
 # The columns of a row of statistics. The hits on each named constraint follow them.
 STATS = {
-    "eta": np.float64,
-    "duration": np.float64,
-    "iterations": np.int64,
-    "proposals": np.int64,
-    "capped": np.int64,
-    "oracle_calls": np.int64,
-    "separations": np.int64,
-    "bounces": np.int64,
-    "diverging": np.bool_,
+    "eta": float,
+    "duration": float,
+    "iterations": int,
+    "proposals": int,
+    "capped": int,
+    "oracle_calls": int,
+    "separations": int,
+    "bounces": int,
+    "diverging": bool,
 }
 ETA, DURATION, ITERATIONS, PROPOSALS, CAPPED, CALLS, SEPARATIONS, BOUNCES, DIVERGING = range(9)
 MAX_ITERATIONS = 10_000

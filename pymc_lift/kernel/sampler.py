@@ -164,8 +164,9 @@ class Sampler:
 
     def _place(self, y: np.ndarray) -> None:
         """Put the chain at y, or further in if that is outside."""
-        for self.y in self._candidates(y):
-            if place(self._chain, self.y):
+        for candidate in self._candidates(y):
+            if place(self._chain, candidate):
+                self.y = candidate
                 return
             self._raise_if_failed()
         raise LiftError(

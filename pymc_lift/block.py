@@ -1,0 +1,19 @@
+"""A model's block of variables, surveyed and checked against the model's own logp."""
+
+import numpy as np
+
+from pymc_lift.convex.compiler import announce_compilation
+from pymc_lift.geometry.survey import Survey
+from pymc_lift.graph import Reading
+from pymc_lift.kernel.threads import one_blas_thread
+
+_CHECKED_POINTS = 4
+
+
+def survey_block(reading: Reading, x: np.ndarray) -> Survey:
+    """Survey the target from a guess at x. A mismatch with the model raises an error."""
+    with one_blas_thread(), announce_compilation(), np.errstate(all="ignore"):
+        target = reading.target.reweighted(reading.weights)
+        survey = Survey(target, x, reading.labels)
+        reading.verify(survey.points_inside(_CHECKED_POINTS))
+    return survey
