@@ -1,0 +1,42 @@
+"""A compressed term must have the same value, with fewer rows."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from pymc_lift.convex import Quadratic, Term, Total
+from pymc_lift.geometry.compression import Compressor
+
+rng = np.random.default_rng(0)
+PLAIN = rng.standard_normal((300, 6))
+MATRICES = {
+    "plain": PLAIN,
+    "unequal scales": PLAIN * np.geomspace(1e-8, 1e8, 6),
+    "nearly collinear": PLAIN[:, :1] + 1e-7 * PLAIN,
+    "repeated and empty columns": PLAIN[:, [0, 0, 1, 2, 3, 4]] * [1, 1, 1, 0, 1, 1],
+    "indexing": sparse.eye_array(40, format="csr")[rng.integers(39, size=3000)],
+    "sparse": sparse.csr_array(PLAIN.repeat(20, axis=0) * (rng.random((6000, 6)) < 0.15)),
+}
+
+
+@pytest.mark.parametrize("kind", [Quadratic, Total])
+@pytest.mark.parametrize("name", MATRICES)
+def test_value_is_kept_for_any_offset(name, kind):
+    rows, dim = MATRICES[name].shape
+    rng = np.random.default_rng(1)
+    term = Term(kind(rng.uniform(0.5, 2, rows)), MATRICES[name], weight=3.0).resolved(dim)
+    compressor = Compressor(term)
+    for _ in range(3):
+        term = replace(term, offset=rng.normal(5, 1, rows))
+        assert compressor.fits(term)
+        short = compressor.apply(term)
+        x = rng.standard_normal(dim) / (1e-9 + abs(term.matrix).sum(axis=0) / rows)
+        assert short.offset.size <= dim
+        assert short.value(x) + 3.0 * short.constant == pytest.approx(term.value(x), rel=1e-10)
+
+
+def test_another_matrix_does_not_fit():
+    term = Term(Quadratic(), PLAIN).resolved(6)
+    assert not Compressor(term).fits(replace(term, matrix=2 * PLAIN))

@@ -1,0 +1,44 @@
+"""Factors of a precision, and the choice between their layouts."""
+
+import numpy as np
+import pytest
+
+from pymc_lift.convex import total_variation
+from pymc_lift.convex.matrices import dense, differences, identity
+from pymc_lift.geometry.metric import (
+    BANDED,
+    DENSE,
+    DIAGONAL,
+    Metric,
+    choose_layout,
+    correct,
+    factor,
+)
+
+
+@pytest.mark.parametrize("layout", [DENSE, BANDED])
+@pytest.mark.parametrize("order", [1, 3])
+def test_factor_inverts_the_precision(layout, order):
+    roots = [differences(80, order) * 3.0, identity(80)]
+    metric = factor(roots, layout)
+    lower, width = np.eye(80), metric.band.shape[1]
+    for k in range(1, width + 1):
+        lower += np.diag(metric.band[k:, width - k], -k)
+    white = metric.to_u(np.linalg.inv(lower))
+    precision = sum(dense(root.T @ root) for root in roots)
+    np.testing.assert_allclose(white @ precision @ white.T, np.eye(80), atol=1e-8)
+
+
+def test_layout_follows_the_structure():
+    image = total_variation((64, 64)).terms(4096)[0].matrix
+    design = np.random.default_rng(0).standard_normal((600, 150)) + 1.0
+    assert choose_layout([10.0 * differences(2000), identity(2000)], 2000) == BANDED
+    assert choose_layout([image, identity(4096)], 4096) == DIAGONAL
+    assert choose_layout([design], 150) == DENSE
+
+
+def test_correction_finds_a_wide_direction_and_ignores_noise():
+    draws = np.random.default_rng(0).standard_normal((400, 20)) * np.r_[10.0, np.ones(19)]
+    values = np.linalg.svd(correct(Metric.plain(np.eye(20)), draws).root, compute_uv=False)
+    assert 8 < values[0] < 12
+    np.testing.assert_allclose(values[1:], values[1])

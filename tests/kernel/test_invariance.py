@@ -1,0 +1,132 @@
+"""One step from exact draws must leave their law alone, however often the caps fire."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_lift import convex as cx
+from pymc_lift.convex.calculus import assemble
+from pymc_lift.convex.faces import wall_normal
+from pymc_lift.geometry import metric
+from pymc_lift.geometry.survey import Survey
+from pymc_lift.kernel import chain, flight, reflection, sampler, warmup
+from pymc_lift.kernel.options import Options
+from tests.montecarlo import FALSE_ALARM
+
+DIM, COUNT = 3, 12_000
+WALLS = np.array([[1.0, 1.0, 0.0], [-1.0, 0.5, 1.0], [0.0, -1.0, -1.0]])
+CENTRE = np.array([0.5, -0.3, 0.2])
+DESIGN = np.random.default_rng(0).normal(0, 0.15, (200, DIM))
+
+
+def energy(x, logistic):
+    fused = np.abs(np.diff(x)).sum(axis=1)
+    fit = np.logaddexp(0, x @ DESIGN.T).sum(axis=1) - len(DESIGN) * np.log(2) if logistic else 0
+    return fused + fit
+
+
+@cache
+def exact_draws(logistic):
+    """Draw by rejection from the Gaussian factor."""
+    rng = np.random.default_rng(1)
+    x = rng.normal(CENTRE, 1.0, (1_500_000, DIM))
+    x = x[(x @ WALLS.T <= 0.8).all(axis=1) & ((x**2).sum(axis=1) <= 1.5**2)]
+    excess = energy(x, logistic) + 1.0 * logistic
+    assert excess.min() >= 0
+    x = x[rng.exponential(size=len(x)) > excess]
+    assert len(x) >= COUNT
+    return x[:COUNT]
+
+
+def one_step(logistic=False, count=COUNT, **options):
+    gaussian = cx.Term(cx.Quadratic(), offset=-CENTRE)
+    f = [gaussian, cx.Term(cx.Softplus(), DESIGN)] if logistic else gaussian
+    K = cx.HalfSpaces(WALLS, 0.8) & cx.L2Ball(1.5)
+    survey = Survey(assemble(DIM, f, cx.total_variation(DIM), K), np.zeros(DIM), np.full(DIM, "x"))
+    driver, rng = sampler.Sampler(survey, Options(**options)), np.random.default_rng(2)
+    before, after, rows = exact_draws(logistic)[:count], [], []
+    driver.start(before[0])
+    for x in before:
+        driver.move_to(x)
+        draw = driver.advance(rng, 1, False)
+        after.append(draw.points[0])
+        rows.append(draw.stats[0])
+    return before, np.array(after), np.mean(rows, axis=0), driver
+
+
+def assert_invariant(before, after, logistic=False):
+    """Each statistic's change over the step must have mean zero. The pairs are independent."""
+
+    def statistics(x):
+        slack = 0.8 - x @ WALLS.T
+        return np.column_stack([x, x**2, energy(x, logistic), slack < 0.2, (x**2).sum(axis=1)])
+
+    change = statistics(after) - statistics(before)
+    assert (np.abs(after - before).max(axis=1) > 1e-9).mean() > 0.3, "the chains must move"
+    scores = change.mean(axis=0) / stats.sem(change)
+    assert np.abs(scores).max() < stats.norm.isf(FALSE_ALARM / 2 / scores.size), "not invariant"
+
+
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("oracles", ["subgradient", "prox"])
+def test_bundle_with_a_low_cap(nested, oracles):
+    options = {"nested": nested, "oracles": oracles, "max_proposals": 2, "eta": 0.5}
+    before, after, means, _ = one_step(flights=False, n_steps=2, **options)
+    assert means[chain.CAPPED] > 0.4
+    assert_invariant(before, after)
+
+
+def test_cutting_plane():
+    before, after, *_ = one_step(count=4000, flights=False, n_steps=1, eta=0.1, rgo="cutting-plane")
+    assert_invariant(before, after)
+
+
+@pytest.mark.parametrize("layout", [metric.DENSE, metric.BANDED, metric.DIAGONAL])
+@pytest.mark.parametrize("max_bounces", [2, None])
+def test_flight(monkeypatch, layout, max_bounces):
+    monkeypatch.setattr(warmup, "choose_layout", lambda *_: layout)
+    before, after, means, _ = one_step(max_bounces=max_bounces, max_proposals=1)
+    assert means[chain.DIVERGING] > 0.2 if max_bounces else means[chain.DIVERGING] == 0
+    assert_invariant(before, after)
+
+
+@pytest.mark.parametrize("max_bounces", [1, None])
+def test_flight_with_kicks(monkeypatch, max_bounces):
+    # So long a time between kicks is far from exact without the Metropolis test.
+    monkeypatch.setattr(warmup, "FIRST_KICK", 2.0)
+    before, after, _, driver = one_step(logistic=True, max_bounces=max_bounces)
+    assert driver.tuning.kick == 2.0
+    assert_invariant(before, after, logistic=True)
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    """Run the outer loops of the kernel as Python, so that their parts can be swapped."""
+    one_step(count=1)
+    names = [(sampler, "run"), (chain, "_iterate"), (chain, "_end_draw"), (chain, "fly")]
+    for module, name in [*names, (flight, "_coast")]:
+        monkeypatch.setattr(module, name, getattr(module, name).py_func)
+
+
+def test_interpreted_kernel_passes(interpreted):
+    assert_invariant(*one_step(count=5000)[:2])
+
+
+def test_a_wrong_reflection_is_caught(interpreted, monkeypatch):
+    def slide_along_wall(ball, wall):
+        row = ball.problem.dim + wall
+        wall_normal(ball.problem, wall, ball.normal)
+        reflection.respond(ball, ball.push)
+        ball.velocity[:] -= 1.3 * ball.velocity[row] / ball.push[row] * ball.push
+
+    monkeypatch.setattr(flight, "reflect_in_wall", slide_along_wall)
+    with pytest.raises(AssertionError, match="not invariant"):
+        assert_invariant(*one_step(count=5000)[:2])
+
+
+def test_a_missing_tilt_is_caught(interpreted, monkeypatch):
+    monkeypatch.setattr(chain, "add", lambda *_: None)
+    with pytest.raises(AssertionError, match="not invariant"):
+        assert_invariant(*one_step(count=5000, flights=False, n_steps=10, eta=0.5)[:2])
