@@ -115,7 +115,13 @@ class PythonFunction(OpaqueFunction):
 
     def checked(self, answer: Any, shape: tuple[int, ...], oracle: str) -> np.ndarray:
         """Return a callable's answer as an array, refusing NaN and a wrong shape."""
-        array = np.asarray(answer, dtype=np.float64)
+        try:
+            array = np.asarray(answer, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise OracleError(
+                f"The {oracle} oracle of '{self.label}' returned a {type(answer).__name__}. "
+                f"It must return numbers, of shape {shape}."
+            ) from None
         if array.size != np.prod(shape):
             raise OracleError(
                 f"The {oracle} oracle of '{self.label}' returned shape {array.shape}. "

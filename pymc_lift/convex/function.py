@@ -37,6 +37,7 @@ class Function:
     opaque: ClassVar[bool] = False  # known through its oracles only
     degree: ClassVar[int] = 2  # how fast it grows about its minimum
     has_subgradient = True
+    broadcasts = True  # parameters for one entry serve for any number
 
     def __init__(self, weight: ArrayLike = 1.0, *params: ArrayLike) -> None:
         what = f"A parameter of {type(self).__name__}"
@@ -61,9 +62,14 @@ class Function:
         """Return the minimiser of ``step * f(x) + |x - z|**2 / 2``."""
         oracle = self.bind(np.size(z), prox=True)
         oracle.z[:] = np.ravel(z)
-        ask_prox(oracle, float(step))
-        if np.isnan(oracle.out).any():
+        ask_prox(oracle, checked_step(step))
+        if np.isnan(oracle.out).any() or np.isnan(oracle.excess):
             raise self.failure(oracle)
+        if oracle.excess == np.inf:
+            raise OracleError(
+                f"The prox of '{self.label}' cannot be found from subgradients, since the search "
+                "left its domain. Give it a prox."
+            )
         return oracle.out.reshape(np.shape(z))
 
     def at_each(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -80,10 +86,11 @@ class Function:
         """Return the parameters with one column for each of ``size`` entries."""
         table = np.empty((len(self.params), size))
         for row, param in zip(table, self.params, strict=True):
-            if param.size not in (1, size):
+            if param.size not in (1, size) or not (self.broadcasts or self.params[-1].size == size):
+                count = param.size if self.broadcasts else self.params[-1].size
                 raise InputError(
-                    f"{type(self).__name__} has parameters for {param.size} entries but is "
-                    f"applied to {size}. Give a scalar, or one value for each entry."
+                    f"{type(self).__name__} has parameters for {count} entries but is applied "
+                    f"to {size}. Make its weights, groups or shape fit its argument."
                 )
             row[:] = param
         return table
@@ -144,6 +151,13 @@ class Function:
         return -np.inf, np.inf
 
 
+def checked_step(step: float) -> float:
+    """Return the step of a prox, refusing one that is not positive and finite."""
+    if not 0 < step < np.inf:
+        raise InputError(f"The step of a prox must be positive and finite, not {step}.")
+    return float(step)
+
+
 def group_ends(groups: ArrayLike | None) -> np.ndarray:
     """Mark the last entry of each of the consecutive groups with the given sizes."""
     if groups is None:
@@ -174,6 +188,7 @@ class GroupFunction(Function):
         if np.size(weight) > 1:
             weight = np.repeat(np.ravel(weight), np.ravel(groups))  # type: ignore[arg-type]
         super().__init__(weight, ends)
+        self.broadcasts = groups is None
 
     def table(self, size: int) -> np.ndarray:
         """Return each entry's weight, and whether it ends a group."""

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pymc_lift.convex.epigraph import prox_face
 from pymc_lift.convex.errors import InputError, OracleError
-from pymc_lift.convex.function import Function
+from pymc_lift.convex.function import Function, checked_step
 from pymc_lift.convex.functions import L1Norm, L2Norm, Quadratic
 from pymc_lift.convex.lifted import LiftedSet, lift, measure_for_cut, visit
 from pymc_lift.convex.matrices import differences, finite
@@ -59,7 +59,7 @@ class Sum:
         """Return the minimiser of ``step * f(y) + |y - x|**2 / 2``, from an inner solver."""
         packing, lifted = self.lifted_at(x)
         task = lifted.projection
-        prox_face(task, float(step), np.zeros(lifted.state.size))
+        prox_face(task, checked_step(step), np.zeros(lifted.state.size))
         packing.raise_if_failed()
         if not task.converged:
             raise OracleError("The prox did not converge. Rescale the terms' matrices.")
@@ -70,7 +70,7 @@ class Sum:
         x = finite(x, "The point").ravel()
         packing = Packing(Target.build(x.size, self.terms(x.size)), by_prox="h")
         rough = any(not t.function.closed_prox and not t.function.separable for t in self.parts)
-        lifted = lift(packing.problem, 1e-5 if rough else 1e-9, 200_000)
+        lifted = lift(packing.problem, 1e-5 if rough else 1e-12, 200_000)
         lifted.base[:] = x
         visit(lifted, np.zeros(x.size + 1))
         measure_for_cut(lifted, 0)

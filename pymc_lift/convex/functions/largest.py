@@ -14,7 +14,7 @@ def _evaluate(oracle: Oracle) -> None:
     total, top = 0.0, 0
     for i in range(z.size):
         slope[i] = 0.0
-        if abs(z[i]) > abs(z[top]):
+        if abs(z[i]) > abs(z[top]) or np.isnan(z[i]):
             top = i
         if ends[i]:
             slope[top] = np.copysign(weight[i], z[top])

@@ -23,16 +23,18 @@ def _evaluate(oracle: Oracle) -> None:
     # Groups are short, so the exponentials vectorise only in a pass of their own.
     for i in range(z.size):
         slope[i] = exp(slope[i])
-    mass, start = 0.0, 0
+    start = 0
     for i in range(z.size):
-        mass += slope[i]
         if ends[i]:
+            mass = 0.0
+            for part in slope[start : i + 1]:
+                mass += part
             share = weight[i] / mass
             for j in range(start, i + 1):
                 slope[j] *= share
             if oracle.wants & VALUE:
                 total += weight[i] * np.log(mass)
-            mass, start = 0.0, i + 1
+            start = i + 1
     oracle.value = total
 
 

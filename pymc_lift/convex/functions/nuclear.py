@@ -6,12 +6,14 @@ import numpy as np
 
 from pymc_lift.convex.errors import InputError
 from pymc_lift.convex.function import Function
-from pymc_lift.convex.linear import add, clear
+from pymc_lift.convex.linear import add, clear, dot
 from pymc_lift.convex.oracle import Oracle, Routine
 
 
 @Routine
 def _evaluate(oracle: Oracle) -> None:
+    if not dot(oracle.z, oracle.z) < np.inf:
+        return  # LAPACK would raise, which a C function cannot pass on
     weight, columns = oracle.params[0, 0], int(oracle.params[1, 0])
     left, values, right = np.linalg.svd(oracle.z.reshape((-1, columns)), False)
     clear(oracle.slope)
@@ -26,6 +28,9 @@ def _evaluate(oracle: Oracle) -> None:
 
 @Routine
 def _prox(oracle: Oracle) -> None:
+    if not dot(oracle.z, oracle.z) < np.inf:
+        oracle.out[0] = np.nan
+        return
     reach, columns = oracle.step * oracle.params[0, 0], int(oracle.params[1, 0])
     left, values, right = np.linalg.svd(oracle.z.reshape((-1, columns)), False)
     clear(oracle.out)
@@ -48,7 +53,7 @@ class NuclearNorm(Function):
 
     label = "nuclear norm"
     evaluate, closed_prox = _evaluate, _prox
-    stackable = False
+    stackable = broadcasts = False
     degree = 1
 
     def __init__(self, shape: tuple[int, int], weight: float = 1.0) -> None:

@@ -17,8 +17,9 @@ def _evaluate(oracle: Oracle) -> None:
     for i in range(oracle.z.size):
         z, weight = oracle.z[i], oracle.params[0, i]
         if z > -35.0:
-            mass = 0.5 * math.erfc(-z * math.sqrt(0.5))
-            loss, hazard = -math.log(mass), math.exp(-0.5 * z * z - _LOG_ROOT_TAU) / mass
+            tail = 0.5 * math.erfc(abs(z) * math.sqrt(0.5))
+            mass, loss = (1.0 - tail, -math.log1p(-tail)) if z > 0.0 else (tail, -math.log(tail))
+            hazard = math.exp(-0.5 * z * z - _LOG_ROOT_TAU) / mass
         else:
             # erfc underflows here, and Mills' ratio has converged to rounding error.
             u = 1.0 / (z * z)

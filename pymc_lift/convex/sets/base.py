@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from pymc_lift.convex.errors import InputError
 from pymc_lift.convex.functions import Total
+from pymc_lift.convex.matrices import finite
 from pymc_lift.convex.target import Region, Rows, Target, Term
 
 
@@ -32,7 +32,7 @@ class ConvexSet:
         offset : float
             Every y in the set has ``normal @ y <= offset <= normal @ x``.
         """
-        x = np.asarray(x, dtype=np.float64).ravel()
+        x = finite(x, "The point").ravel()
         own = self.constraints(x.size)
         level = own.equalities
         sides = [own.walls, level, Rows(-level.matrix, -level.offset, level.names)]
@@ -77,27 +77,3 @@ class Intersection(ConvexSet):
     def constraints(self, dim: int) -> Target:
         """Return the members' constraints together."""
         return Target.join(dim, [member.constraints(dim) for member in self.sets])
-
-
-def project_on_sublevel(
-    terms: list[Term], points: list[np.ndarray], bound: float
-) -> list[np.ndarray]:
-    """Project the terms' arguments on the set where the terms sum to at most ``bound``.
-
-    The projection is their prox, at the step that brings the sum down to the bound.
-    """
-
-    def shrink(log_step: float) -> list[np.ndarray]:
-        step = np.exp(log_step)
-        return [t.function.prox(z, step * t.weight) for t, z in zip(terms, points, strict=True)]
-
-    def excess(moved: list[np.ndarray]) -> float:
-        values = (t.weight * t.function.value(z) for t, z in zip(terms, moved, strict=True))
-        return sum(values) - bound
-
-    if excess(points) <= 0:
-        return points
-    low, high = -60.0, 60.0
-    if excess(shrink(low)) <= 0 or excess(shrink(high)) >= 0:
-        return shrink(low if excess(shrink(low)) <= 0 else high)
-    return shrink(brentq(lambda log_step: excess(shrink(log_step)), low, high, xtol=1e-14))
