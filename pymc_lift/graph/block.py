@@ -11,6 +11,7 @@ from pymc_lift.graph.model import Factor, ModelGraph
 from pymc_lift.graph.nodes import ROUNDING, ancestry, kind
 from pymc_lift.graph.pieces import Splitter
 from pymc_lift.graph.reader import Reader
+from pymc_lift.graph.refusals import reason
 from pymc_lift.graph.terms import FactorReading
 from pymc_lift.graph.variables import FreeVariable
 
@@ -48,7 +49,7 @@ class Chooser:
 
     def _read_factor(self, factor: Factor, splitter: Splitter) -> FactorReading:
         reading = FactorReading(self.model, factor, splitter, factor.name in self.assumed)
-        if reading.mask and not reading.shifts_only(splitter.reader):
+        if reading.mask and not reading.shifts:
             self._probe(reading, splitter.reader)
         return reading
 
@@ -90,7 +91,7 @@ class Chooser:
                 else:
                     pending += [some[len(some) // 2 :], some[: len(some) // 2]]
         self._judge(block, errors, awkward)
-        reasons |= {variable.name: str(error) for variable, error in errors.items()}
+        reasons |= {variable.name: reason(error) for variable, error in errors.items()}
         return sorted(block, key=lambda variable: variable.bit), reasons
 
     def _judge(

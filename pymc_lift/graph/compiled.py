@@ -5,13 +5,13 @@ import threading
 import warnings
 import weakref
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from scipy import sparse
 
 from pymc_lift.convex.compiler import compile_callback
 from pymc_lift.convex.custom import OpaqueFunction
@@ -41,22 +41,20 @@ def _widened(node: Node, inputs: list[Node]) -> Node:
         return node.owner.op.make_node(*narrow).outputs[node.index]
 
 
+@dataclass(eq=False)
 class Program:
     """Machine code for a weighted sum of the entries of some expressions.
 
     Its argument joins the ``variables``. Its parameters are the argument's lower and upper
-    bounds, the weights, and then the ``others``.
+    bounds, the weights, and then the ``others``. The ``constants`` are part of the code.
     """
 
-    def __init__(
-        self,
-        bodies: Sequence[Node],
-        variables: Sequence[Node],
-        others: Sequence[Node],
-        shapes: dict[Node, tuple[int, ...]],
-    ) -> None:
-        self.bodies, self.variables, self.others, self.shapes = bodies, variables, others, shapes
-        self._callback: Any = None
+    bodies: Sequence[Node]
+    variables: Sequence[Node]
+    others: Sequence[Node]
+    constants: dict[Node, Any]
+    shapes: dict[Node, tuple[int, ...]]
+    _callback: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_callback": None}
@@ -85,14 +83,14 @@ class Program:
         copies = dict(zip(self.variables, self._cut(z, self.variables), strict=True))
         for node, part in zip(self.others, parts[len(self.bodies) :], strict=True):
             copies[node] = part if node.dtype.startswith("float") else part.astype(node.dtype)
-        for node in ancestry(self.bodies, lambda node: node not in copies):
-            if node.owner:
-                copies[node] = _widened(node, [copies[inner] for inner in operands(node)])
-            elif isinstance(node, SharedVariable):
-                copies[node] = node.type.make_constant(node.get_value())
+        for node, value in self.constants.items():
+            if isinstance(node.type, pt.TensorType):
+                wide = node.type.clone(dtype=value.dtype.name)
+                copies[node] = wide.make_constant(value)
             else:
-                narrow = isinstance(node.type, pt.TensorType) and node.dtype == "float32"
-                copies[node] = pt.constant(node.data.astype(float)) if narrow else node
+                copies[node] = node.type.make_constant(node.type.filter(value, allow_downcast=True))
+        for node in ancestry(self.bodies, lambda node: node not in copies):
+            copies[node] = _widened(node, [copies[inner] for inner in operands(node)])
         pairs = zip(parts, self.bodies, strict=False)
         value = pt.add(0.0, *(pt.switch(pt.eq(w, 0), 0.0, w * copies[b]).sum() for w, b in pairs))
         slope = pytensor.grad(value, z, disconnected_inputs="ignore")
@@ -159,19 +157,33 @@ class CompiledFunction(OpaqueFunction):
         )
 
 
+def _fingerprint(value: Any) -> Any:
+    if sparse.issparse(value):
+        return value.shape, *(getattr(value, k).tobytes() for k in ("data", "indices", "indptr"))
+    return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else repr(value)
+
+
 def compile_sum(
     reader: Reader, bodies: Sequence[Node], weights: Sequence[Any], proved: bool
 ) -> tuple[Function, Form]:
     """Return ``sum(weights[k] * bodies[k])`` as a function of the block's variables in it."""
     values = reader.values
-    leaves = [node for node in ancestry(bodies) if not (node.owner or isinstance(node, Constant))]
+    fixed = lambda node: not reader.graph.masks[node]
+    leaves = [node for node in ancestry(bodies, stop=fixed) if fixed(node) or not node.owner]
     inside = [reader.variables[node] for node in leaves if node in reader.variables]
-    rest = [node for node in leaves if node not in reader.variables]
-    others = [node for node in rest if isinstance(values[node], np.ndarray)]
-    shapes = {node: np.shape(values[node]) for node in (*bodies, *leaves)}
-    baked = [id(values[node]) for node in rest if node not in others and not reader.outside(node)]
-    key = (tuple(shapes.items()), tuple(others), tuple(baked))
-    program = Program(bodies, [variable.node for variable in inside], others, shapes)
+    others, constants = [], {}
+    for node in leaves:
+        if node not in reader.variables:
+            value = values[node]
+            data = isinstance(value, np.ndarray) and value.dtype == float and value.size > 1
+            if data or not fixed(node):
+                others.append(node)
+            else:
+                constants[node] = value
+    variables = [variable.node for variable in inside]
+    shapes = {node: values.shape(node) for node in (*bodies, *variables, *others)}
+    key = (tuple(bodies), tuple(variables), *shapes.items(), *map(_fingerprint, constants.values()))
+    program = Program(bodies, variables, others, constants, shapes)
     program = _programs.setdefault(reader.graph, {}).setdefault(key, program)
     sources = [variable.source for variable in inside]
     given = [

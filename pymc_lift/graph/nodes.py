@@ -20,6 +20,7 @@ ROUNDING = "pymc_lift.rounding"
 
 _KEPT_WHOLE = {"Softmax", "LogSoftmax", "LogSumExp", "LogAddExp"}
 _COPIES = {"ViewOp", "DeepCopyOp", "Identity", "TensorCopy"}
+_SHAPED_BY_SHAPES = {"DimShuffle", "MakeVector", "Join", "Dot", "JoinDims", "ScalarFromTensor"}
 _SHAPED_BY_VALUES = {"Nonzero", "Unique", "ARange"}
 
 
@@ -77,12 +78,34 @@ def walk(
             stack.extend((needed, False) for needed in needs(node))
 
 
-def ancestry(roots: Iterable[Node], within: Callable[[Node], Any] = lambda _: True) -> list[Node]:
-    """List the nodes behind some roots, operands first, staying among those ``within``."""
+def ancestry(
+    roots: Iterable[Node],
+    within: Callable[[Node], Any] = lambda _: True,
+    stop: Callable[[Node], Any] = lambda _: False,
+) -> list[Node]:
+    """List the nodes behind some roots, operands first.
+
+    It keeps to those ``within``, and does not look behind those at which it must ``stop``.
+    """
     found: dict[Node, None] = {}
-    for node in walk(roots, lambda node: node in found or not within(node)):
+    done = lambda node: node in found or not within(node)
+    for node in walk(roots, done, lambda node: () if stop(node) else operands(node)):
         found[node] = None
     return list(found)
+
+
+def _sizing(op: Any, name: str, inputs: Sequence[Node]) -> Sequence[Node]:
+    """Return the operands whose values may decide the shape of an operation's result."""
+    if name in _SHAPED_BY_VALUES:
+        return inputs
+    if hasattr(op, "scalar_op") or "IncSubtensor" in name or name in _SHAPED_BY_SHAPES:
+        return ()
+    if "Subtensor" in name or name in ("Reshape", "Alloc"):
+        inputs = inputs[1:]
+    whole = [node for node in inputs if not getattr(node.type, "dtype", "").startswith("float")]
+    if name.startswith("AdvancedSubtensor"):
+        return [node for node in whole if not getattr(node, "ndim", 0) or node.dtype == "bool"]
+    return whole
 
 
 class Graph:
@@ -145,7 +168,8 @@ class Graph:
                 return node
             return self.named.get(node.name) if node.name and is_random(node) else None
 
-        for node in walk(roots, copies.__contains__, lambda n: operands(n) * (known(n) is None)):
+        needs = lambda node: operands(node) if known(node) is None else ()
+        for node in walk(roots, copies.__contains__, needs):
             if (copy := known(node)) is not None:
                 copies[node] = copy
             elif node.owner is None:
@@ -179,12 +203,9 @@ class Graph:
         return self._merged[key]
 
     def _dependence(self, op: Any, name: str, inputs: Sequence[Node]) -> tuple[int, int]:
-        shape_mask, entrywise = 0, hasattr(op, "scalar_op")
+        shape_mask = self.mask(_sizing(op, name, inputs)) & ~RANDOM
         for given in inputs:
             shape_mask |= self.shape_masks[given]
-            counts = not getattr(given.type, "dtype", "float").startswith("float")
-            if name in _SHAPED_BY_VALUES or (counts and not entrywise and name != "DimShuffle"):
-                shape_mask |= self.masks[given] & ~RANDOM
         if name in ("Shape", "Shape_i"):
             return self.shape_masks[inputs[0]], 0
         if name == "Second":

@@ -12,9 +12,9 @@ from pymc_lift.convex.functions import Total
 from pymc_lift.convex.matrices import Matrix, finite
 from pymc_lift.convex.target import Region, Rows, Target, Term
 from pymc_lift.graph.atoms import Atom
+from pymc_lift.graph.compiled import CompiledFunction
 from pymc_lift.graph.forms import Form, Source, place
 from pymc_lift.graph.pieces import ONE, Monomial
-from pymc_lift.graph.variables import FreeVariable
 
 # The number of the dial for each monomial and constant multiplier.
 Dials = dict[tuple[Monomial, float], int]
@@ -53,18 +53,19 @@ def summands(total: Form, name: str, constant: bool) -> list[Summand]:
 
 
 class Layout:
-    """Where each of the block's variables lies in x."""
+    """Where each of some sources lies in the vector that joins them."""
 
-    def __init__(self, variables: Sequence[FreeVariable]) -> None:
-        ends = np.cumsum([variable.size for variable in variables]).tolist()
-        self.slices = {v: slice(end - v.size, end) for v, end in zip(variables, ends, strict=True)}
-        self.dim: int = ends[-1]
-        self._starts: dict[Source, int] = {v.source: own.start for v, own in self.slices.items()}
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.slices: dict[Source, slice] = {}
+        self.dim = 0
+        for source in sources:
+            self.slices[source] = slice(self.dim, self.dim + source.size)
+            self.dim += source.size
 
     def matrix(self, form: Form, name: str) -> tuple[Matrix, np.ndarray]:
         """Return the matrix and the offset of an affine form, refusing NaN and infinity."""
-        starts = self._starts
-        blocks = [(0, starts[key], part) for key, part in form.parts.items() if key in starts]
+        slices = self.slices
+        blocks = [(0, slices[key].start, part) for key, part in form.parts.items() if key in slices]
         matrix = place(blocks, (form.size, self.dim))
         finite(matrices.entries(matrix), f"The data of '{name}'")
         if form.size > 1:
@@ -78,7 +79,7 @@ class Layout:
 class Parts:
     """What one factor adds to the target.
 
-    ``exact`` tells whether the model tests one of the equalities without any tolerance, and
+    ``strict`` tells whether the model tests a constraint without any tolerance, and
     ``tied`` is the mask of the outside variables that the equalities involve.
     """
 
@@ -86,8 +87,14 @@ class Parts:
     walls: list[Form] = field(default_factory=list)
     equalities: list[Form] = field(default_factory=list)
     regions: list[list[Summand]] = field(default_factory=list)
-    exact: bool = False
+    strict: bool = False
     tied: int = 0
+
+    @property
+    def compiled(self) -> bool:
+        """Whether any of the functions comes from PyTensor."""
+        every = [*self.terms, *(term for region in self.regions for term in region)]
+        return any(isinstance(term.function, CompiledFunction) for term in every)
 
     def target(self, layout: Layout, name: str, role: str, dials: Dials) -> Target:
         """Express the parts in x."""

@@ -51,6 +51,12 @@ class Reader(Cache):
         """Return a node's value as a form."""
         return as_form(self[node])
 
+    def operand(self, node: Node) -> Any:
+        """Return what a rule receives for an operand."""
+        if node.name == ROUNDING:
+            return None
+        return self.known[node] if node in self.known else self.values[node]
+
     def _skipped(self, node: Node) -> bool:
         return not self.varies(node) or node.name == ROUNDING
 
@@ -58,10 +64,7 @@ class Reader(Cache):
         if node in self.variables:
             variable = self.variables[node]
             return variable.source.form(variable.shape)
-        inputs = [
-            self.known[given] if given in self.known else self.values[given]
-            for given in operands(node)
-        ]
+        inputs = [self.operand(given) for given in operands(node)]
         results = (rule(node, *inputs) for rule in RULES.get(kind(node), ()))
         result = next((result for result in results if result is not None), None)
         if result is None:

@@ -2,7 +2,7 @@
 
 from pytensor.graph.basic import Constant
 
-from pymc_lift.convex.errors import NotLogConcaveError
+from pymc_lift.convex.errors import InputError, NotLogConcaveError
 from pymc_lift.graph.atoms import CONVEX, Atom
 from pymc_lift.graph.nodes import Node, kind, operands
 
@@ -13,16 +13,29 @@ _INFIX = {
 _SILENT = ("DimShuffle", "Cast", "Reshape", "JoinDims", "Alloc", "Real", "CheckParameterValue")
 
 
+_REMEDY = " Rewrite the term, or "
+
+
 class Refusal(Exception):
     """A term's obstacle, before the term's name is known."""
 
     def error(self, term: str, variables: str) -> NotLogConcaveError:
         """Return the error for the user."""
         return NotLogConcaveError(
-            f"'{term}' cannot be proved log-concave in {variables}: {self}. Rewrite the term, or "
+            f"'{term}' cannot be proved log-concave in {variables}: {self}.{_REMEDY}"
             "leave a variable to another sampler by listing the rest in `vars`. If you know that "
             f"the term is log-concave, pass assume_convex=[{term!r}]."
         )
+
+
+def reason(error: Exception) -> str:
+    """Return a refusal without its remedy, for a variable that is merely left out."""
+    return str(error).partition(_REMEDY)[0]
+
+
+def not_finite(term: str) -> InputError:
+    """Return the error for bad numbers in a term."""
+    return InputError(f"'{term}' contains NaN or infinity. Remove or replace those values.")
 
 
 def describe(node: Node, depth: int = 5) -> str:

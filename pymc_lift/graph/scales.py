@@ -1,7 +1,7 @@
 """Outside variables that act on the block only as scales."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from pymc_lift.graph.distributions import parameters
 from pymc_lift.graph.interpreter import Values
 from pymc_lift.graph.model import Factor, ModelGraph
 from pymc_lift.graph.nodes import kind, operands
-from pymc_lift.graph.parts import Dials
 from pymc_lift.graph.pieces import Monomial, Piece, Splitter
-from pymc_lift.graph.terms import FactorReading
+from pymc_lift.graph.tracker import Tracker
 from pymc_lift.graph.transforms import Between, Positive
 from pymc_lift.graph.variables import FreeVariable
 
@@ -71,15 +70,10 @@ def _prior(model: ModelGraph, variable: FreeVariable) -> dict[str, float]:
     return prior
 
 
-def read_scale(
-    model: ModelGraph,
-    variable: FreeVariable,
-    readings: Sequence[FactorReading],
-    dials: Dials,
-    splitter: Splitter,
-) -> Scale | None:
+def _read_scale(tracker: Tracker, variable: FreeVariable, splitter: Splitter) -> Scale | None:
     """Return the variable as a scale, if the whole density depends on it in that way alone."""
-    by_factor = {reading.factor: reading for reading in readings}
+    model, dials = tracker.model, tracker.dials
+    by_factor = {reading.factor: reading for reading in tracker.readings}
     try:
         prior = _prior(model, variable)
         exponents = np.array([_exponent(weight, variable, splitter) for weight, _ in dials])
@@ -99,10 +93,13 @@ def read_scale(
     return Scale(variable.name, exponents, **prior)
 
 
-def matches_model(
-    scale: Scale, variable: FreeVariable, model: ModelGraph, energies: np.ndarray
-) -> bool:
-    """Check a scale against PyMC's log-probability, given each dial's current energy."""
+def _matches_model(tracker: Tracker, variable: FreeVariable, scale: Scale) -> bool:
+    """Check a scale against PyMC's log-probability, at a few of its values."""
+    model, energies = tracker.model, np.zeros(len(tracker.dials))
+    x = np.concatenate([model.values[node] for node in tracker.reader.variables], axis=None)
+    for term in tracker.target.reweighted(tracker.weights).terms:
+        if term.dial is not None and scale.exponents[term.dial]:
+            energies[term.dial] += term.value(x)
     current = float(model.values[variable.node].item())
     factors: list[Factor] = [factor for factor in model.factors if factor.mask & variable.bit]
     width = min(scale.upper - scale.lower, 4 * current)
@@ -123,3 +120,14 @@ def matches_model(
         gaps.append(theirs - ours)
         size = max(size, abs(theirs))
     return bool(np.isfinite(gaps).all() and np.ptp(gaps) <= 1e-6 * (1 + size))
+
+
+def read_scales(tracker: Tracker) -> dict[FreeVariable, Scale]:
+    """Find the scales among the variables outside the block."""
+    found, splitter = {}, Splitter(tracker.reader, tracker.model.variables)
+    for variable in tracker.model.variables:
+        if not tracker.reader.varies(variable.node):
+            scale = _read_scale(tracker, variable, splitter)
+            if scale is not None and _matches_model(tracker, variable, scale):
+                found[variable] = scale
+    return found

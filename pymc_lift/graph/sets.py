@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_lift.convex import matrices
-from pymc_lift.convex.errors import InputError
 from pymc_lift.graph.atoms import CONVEX, Atom, offender, single
 from pymc_lift.graph.compiled import compile_sum
 from pymc_lift.graph.forms import Form
@@ -14,7 +13,7 @@ from pymc_lift.graph.nodes import Node
 from pymc_lift.graph.parts import Parts, Summand, summands, supplied
 from pymc_lift.graph.quadratic import complete_squares
 from pymc_lift.graph.reader import Reader
-from pymc_lift.graph.refusals import Refusal, blame, describe
+from pymc_lift.graph.refusals import Refusal, blame, describe, not_finite
 
 
 def _in_use(form: Form, atom: Atom) -> np.ndarray:
@@ -84,7 +83,7 @@ class SetBuilder:
         while pending:
             form = pending.pop()
             for atom in form.atoms:
-                if atom.kind == "barrier" or (atom.flaw and atom.kind != "exp"):
+                if atom.kind == "barrier" or atom.flaw:
                     continue
                 used = _in_use(form, atom)
                 if atom.domain is not None:
@@ -114,19 +113,16 @@ class SetBuilder:
         gap, (sides, equality) = atom.argument.take(rows), atom.detail
         if not rows.size:
             return
-        if not all(np.isfinite(matrices.entries(m)).all() for m in gap.parts.values()) or (
-            np.isnan(gap.offset).any()
-        ):
-            raise InputError(
-                f"'{self.name}' contains NaN or infinity. Remove or replace those values."
-            )
+        stored = [matrices.entries(matrix) for matrix in gap.parts.values()]
+        if np.isnan(gap.offset).any() or not all(np.isfinite(some).all() for some in stored):
+            raise not_finite(self.name)
         outside = self.reader.outside(*(side for side in sides or () if not np.isscalar(side)))
+        self.parts.strict |= not (atom.forgiving or (redundant and not equality))
         if equality:
             if gap.atoms:
                 raise Refusal(f"`{describe(atom.origin)}` is an equality that is not linear")
             self.parts.equalities.append(gap)
             self.parts.tied |= outside
-            self.parts.exact |= not atom.forgiving
             return
         curved = gap.uses(gap.atoms) > 0
         # Which rows are redundant must not change from draw to draw.

@@ -1,27 +1,29 @@
 """Reading one factor of the model for one choice of block."""
 
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 
-from pymc_lift.convex.errors import InputError, NotLogConcaveError, quote
+from pymc_lift.convex.errors import NotLogConcaveError, quote
 from pymc_lift.graph.atoms import CONVEX, offender
 from pymc_lift.graph.compiled import compile_sum
 from pymc_lift.graph.conditions import Condition
-from pymc_lift.graph.forms import Form
+from pymc_lift.graph.forms import Form, Source
 from pymc_lift.graph.model import Factor, ModelGraph
-from pymc_lift.graph.nodes import ROUNDING, Node, ancestry, kind, operands
+from pymc_lift.graph.nodes import Node
 from pymc_lift.graph.parts import Parts, Summand, summands
-from pymc_lift.graph.pieces import ONE, Monomial, Piece, Splitter
+from pymc_lift.graph.pieces import Monomial, Piece, Splitter
 from pymc_lift.graph.quadratic import complete_squares
 from pymc_lift.graph.reader import Reader
-from pymc_lift.graph.refusals import Refusal, blame
-from pymc_lift.graph.rules.linear import UPDATES
+from pymc_lift.graph.refusals import Refusal, blame, not_finite
 from pymc_lift.graph.sets import SetBuilder
+from pymc_lift.graph.shifts import shift_reader
 from pymc_lift.graph.transforms import image
 
-# Operations through which an outside variable only shifts an affine form.
-_SHIFTS = ("Add", "Sub", "LT", "LE", "GT", "GE", "Join", "MakeVector", "Maximum", "Minimum")
+
+class _Unproved(Exception):
+    """A share of a term that the user vouched for only as a whole."""
 
 
 class FactorReading:
@@ -29,14 +31,17 @@ class FactorReading:
 
     Attributes
     ----------
-    groups : dict
-        The pieces that depend on the block, by their weight.
+    weights : list
+        The monomials of outside variables that multiply its terms.
     rest : list of Piece
-        The other pieces.
+        The pieces that do not depend on the block.
     mask : int
         The outside variables that change more than weights.
+    shifts : dict
+        If those only shift affine forms, the sources that stand for the shifts, by node.
+        The factor then never needs reading again.
     parts : Parts
-        The result of the latest `read`.
+        The result of the first `read`.
 
     Raises
     ------
@@ -47,28 +52,43 @@ class FactorReading:
         self, model: ModelGraph, factor: Factor, splitter: Splitter, assumed: bool
     ) -> None:
         reader, density = splitter.reader, factor.density
-        self.factor, self.assumed = factor, assumed
+        self.factor, self._assumed = factor, assumed
         self._names = quote(variable.name for variable in model.among(factor.mask & reader.block))
         self._image = self._transform_tests(reader)
         self._support = [test for test in density.support if test not in self._image]
-        self._theorem = False
         stuck = [name for name, node in density.fixed.items() if reader.varies(node)]
-        if stuck:
-            self._theorem = self._by_theorem(reader, stuck)
-            if not (self._theorem or assumed):
-                raise self._refuse(Refusal(f"its {stuck[0]} depends on the block"))
-        self._whole = bool(stuck)
-        self._group(
-            [Piece(1.0, ONE, factor.reference)] if stuck else splitter.split(density.logs), reader
-        )
-        self.parts = self.read(reader)
+        self._by_theorem = stuck == ["mu"] and self._natural_location(reader)
+        if stuck and not (self._by_theorem or assumed):
+            raise Refusal(f"its {stuck[0]} depends on the block").error(factor.name, self._names)
 
-    def _refuse(self, refusal: Refusal) -> NotLogConcaveError:
-        return refusal.error(self.factor.name, self._names)
+        self._groups: dict[Monomial, list[Piece]] = defaultdict(list)
+        self.rest = []
+        for piece in splitter.split(density.logs):
+            (self._groups[piece.weight] if reader.varies(piece.body) else self.rest).append(piece)
+        roots = [piece.body for group in self._groups.values() for piece in group]
+        roots += filter(reader.varies, [*self._image, *self._support, *density.defined])
+        self.mask = reader.outside(*roots)
+        self.weights = [weight for weight in self._groups if weight]
+        self.shifts: dict[Node, Source] = {}
+        self._whole = False
+        if stuck or (assumed and self.mask and len(self._groups) > 1):
+            self._keep_whole(reader)
+        elif self.mask and not assumed and self._read_with_shifts(reader, roots):
+            return
+        try:
+            self.parts = self.read(reader)
+        except _Unproved:
+            self._keep_whole(reader)
+            self.parts = self.read(reader)
 
-    def _by_theorem(self, reader: Reader, stuck: list[str]) -> bool:
+    def _keep_whole(self, reader: Reader) -> None:
+        """Use PyMC's own log-density, as one opaque function."""
+        self._whole, self.weights, self.rest = True, [], []
+        self.mask |= reader.outside(self.factor.reference)
+
+    def _natural_location(self, reader: Reader) -> bool:
         location = self.factor.density.concave_in
-        if location is None or stuck != ["mu"] or reader.varies(self.factor.value):
+        if location is None or reader.varies(self.factor.value):
             return False
         return not reader.form(location).atoms
 
@@ -91,28 +111,18 @@ class FactorReading:
             )
         return [reader.graph.add(test) for test in tests]
 
-    def _group(self, pieces: list[Piece], reader: Reader) -> None:
-        self.groups: dict[Monomial, list[Piece]] = defaultdict(list)
-        self.rest = [piece for piece in pieces if not reader.varies(piece.body)]
-        for piece in pieces:
-            if reader.varies(piece.body):
-                self.groups[piece.weight].append(piece)
-        bodies = [piece.body for group in self.groups.values() for piece in group]
-        others = [*self._image, *self._support, *self.factor.density.defined]
-        self._roots = [*bodies, *filter(reader.varies, others)]
-        self.mask = reader.outside(*self._roots)
-
-    def shifts_only(self, reader: Reader) -> bool:
-        """Tell whether outside variables can change nothing but offsets and weights."""
-        every = [*self.parts.terms, *(term for region in self.parts.regions for term in region)]
-        if any(term.function.opaque and hasattr(term.function, "program") for term in every):
+    def _read_with_shifts(self, reader: Reader, roots: list[Node]) -> bool:
+        shifting = shift_reader(reader, roots)
+        if shifting is None:
             return False
-        for node in ancestry(self._roots, lambda n: reader.varies(n) and n.name != ROUNDING):
-            inputs = operands(node)[2:] if kind(node) in UPDATES else operands(node)
-            moved = any(reader.outside(given) and not reader.varies(given) for given in inputs)
-            if moved and kind(node) not in _SHIFTS:
-                return False
-        return True
+        with suppress(NotLogConcaveError):
+            self.parts = self.read(shifting)
+            inside = {variable.source for variable in reader.variables.values()}
+            # Whether a test of outside variables alone makes a wall depends on their values.
+            bound = (wall.uses(inside.intersection(wall.parts)) for wall in self.parts.walls)
+            if not self.parts.compiled and all(counts.all() for counts in bound):
+                self.shifts = shifting.shifts
+        return bool(self.shifts)
 
     def read(self, reader: Reader) -> Parts:
         """Return the factor's parts at the current values of the outside variables."""
@@ -120,39 +130,38 @@ class FactorReading:
             with np.errstate(all="ignore"):
                 return self._read(reader)
         except Refusal as refusal:
-            raise self._refuse(refusal) from None
+            raise refusal.error(self.factor.name, self._names) from None
 
     def _read(self, reader: Reader) -> Parts:
         parts = Parts()
-        sets = SetBuilder(parts, reader, self.factor.name, self.assumed)
+        sets = SetBuilder(parts, reader, self.factor.name, self._assumed)
         for tests, redundant in ((self._image, False), (self._support, True)):
             for test in filter(reader.varies, tests):
                 sets.strip(Condition.of(reader[test]).penalty(), redundant)
         for node in filter(reader.varies, self.factor.density.defined):
             sets.add_domains(reader.form(node))
-        parts.exact = False
-        for weight, pieces in self.groups.items():
-            found = self._sum(reader, sets, pieces, bool(weight))
-            if found is None:
-                # The user vouched for the sum, not for each weight's share of it.
-                self._whole = True
-                self._group([Piece(1.0, ONE, self.factor.reference)], reader)
-                return self._read(reader)
-            parts.terms += [summand._replace(weight=weight) for summand in found]
+        parts.strict = False
+        for weight, pieces in self._groups.items():
+            energies = {piece: self._energy(reader, sets, piece) for piece in pieces}
+            if not self._whole:
+                found = self._sum(reader, energies, constant=bool(weight))
+                parts.terms += [summand._replace(weight=weight) for summand in found]
+        if self._whole:
+            whole = compile_sum(reader, [self.factor.reference], [-1.0], self._by_theorem)
+            parts.terms.append(Summand(*whole))
         return parts
 
-    def _sum(
-        self, reader: Reader, sets: SetBuilder, pieces: list[Piece], constant: bool
-    ) -> list[Summand] | None:
-        """Return the negative sum of some pieces as convex functions."""
-        name, plain, composed = self.factor.name, [], {}
-        for piece in [] if self._whole else pieces:
-            energy = reader.form(piece.body).sum() * -piece.coefficient
-            if np.isnan(energy.offset) and not reader.outside(piece.body):
-                raise InputError(
-                    f"'{name}' contains NaN or infinity. Remove or replace those values."
-                )
-            energy = sets.strip(energy, redundant=not self.factor.is_potential)
+    def _energy(self, reader: Reader, sets: SetBuilder, piece: Piece) -> Form:
+        """Return the negative of a piece, after handing its constraints to ``sets``."""
+        energy = reader.form(piece.body).sum() * -piece.coefficient
+        if np.isnan(energy.offset) and not reader.outside(piece.body):
+            raise not_finite(self.factor.name)
+        return sets.strip(energy, redundant=not self.factor.is_potential)
+
+    def _sum(self, reader: Reader, energies: dict[Piece, Form], constant: bool) -> list[Summand]:
+        """Return the sum of the energies of some pieces as convex functions."""
+        plain, composed = [], {}
+        for piece, energy in energies.items():
             if all(atom.catalogued or atom.kind == "product" for atom in energy.atoms):
                 plain.append(energy)
             else:
@@ -160,12 +169,14 @@ class FactorReading:
         total = complete_squares(Form.total(plain))
         culprits = (offender(energy, CONVEX) for energy in (*composed.values(), total))
         culprit = next(filter(None, culprits), None)
-        if culprit is None and not self._whole:
-            found = summands(total, name, constant)
+        if culprit is None:
+            found = summands(total, self.factor.name, constant)
             return [*found, _compiled(reader, list(composed), True)] if composed else found
-        if culprit is not None and not self.assumed:
+        if not self._assumed:
             raise blame(culprit)
-        return [_compiled(reader, pieces, self._theorem)] if len(self.groups) == 1 else None
+        if len(self._groups) > 1:
+            raise _Unproved
+        return [_compiled(reader, list(energies), False)]
 
 
 def _compiled(reader: Reader, pieces: list[Piece], proved: bool) -> Summand:

@@ -67,14 +67,14 @@ def _agree(ours: np.ndarray, theirs: np.ndarray, noise: Any) -> bool:
 
 def verify(
     values: Values,
-    pieces: Sequence[tuple[Factor, Target]],
+    shares: dict[Factor, Target],
     xs: np.ndarray,
     points: Sequence[dict[Node, np.ndarray]],
 ) -> None:
     """Check each factor's share of the target at the rows of ``xs``, which are the ``points``."""
     plain = [_Lenient(values, point) for point in points]
     shaken = [_Shaken(values, point) for point in points]
-    for factor, target in pieces:
+    for factor, target in shares.items():
         ours = np.zeros(len(xs))
         with np.errstate(all="ignore"):
             for term in target.terms:

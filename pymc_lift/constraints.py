@@ -1,0 +1,81 @@
+"""Hard constraints on a model's variables."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_lift.convex.errors import InputError
+from pymc_lift.graph.nodes import ROUNDING, Node, ancestry, kind, operands
+from pymc_lift.graph.supplied import TOLERANCES
+
+_COMPARISONS = ("EQ", "LE", "GE")
+_CONJUNCTIONS = ("AND", "All", "Mul", "DimShuffle", "MakeVector", "Join")
+
+
+def _forgiving(test: Node, model: Any) -> Node:
+    """Let a comparison also pass when its sides differ by a rounding error."""
+    first, second = operands(test)
+    behind = ancestry([test], stop=model.rvs_to_values.__contains__)
+    variables = [n for n in behind if n in model.rvs_to_values and n.dtype in TOLERANCES]
+    if not variables:
+        return test
+    size = pt.add(abs(first), abs(second), *(abs(variable).sum() for variable in variables))
+    tolerance = max(TOLERANCES[variable.dtype][kind(test) == "EQ"] for variable in variables)
+    # The strict inequality keeps an infinite difference from passing.
+    near = abs(first - second) < tolerance * size + np.finfo("float32").tiny
+    near.name = ROUNDING
+    return test | near
+
+
+def _relaxed(condition: Node, model: Any) -> Node:
+    copies: dict[Node, Node] = {}
+    for node in ancestry([condition], stop=lambda node: kind(node) not in _CONJUNCTIONS):
+        if kind(node) in _COMPARISONS:
+            copies[node] = _forgiving(node, model)
+        elif kind(node) in _CONJUNCTIONS and node.dtype == "bool":
+            copies[node] = node.owner.op(*(copies.get(given, given) for given in operands(node)))
+    return copies.get(condition, condition)
+
+
+def constrain(name: str, condition: Any, *, model: Any = None) -> Node:
+    """Give zero probability to the values that fail a condition.
+
+    This is ``pm.Potential(name, pt.switch(pt.all(condition), 0, -np.inf))``, except that
+    ``<=``, ``>=`` and ``pt.eq`` forgive rounding errors. So other samplers find the model's
+    log-probability finite on an equality. The constraint itself is sampled exactly.
+
+    Parameters
+    ----------
+    name : str
+        The name of the Potential.
+    condition : tensor of bool, or list of these
+        Every entry must hold. Write ``convex <= concave`` or ``pt.eq(linear, linear)``, and
+        join conditions with ``&`` or list them.
+    model : pymc.Model, optional
+        The model in context by default.
+
+    Returns
+    -------
+    TensorVariable
+        The Potential.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Normal("x", shape=3)
+    ...     _ = constrain("budget", [x >= 0, pt.eq(x.sum(), 1)])
+    """
+    model = pm.modelcontext(model)
+    conditions = list(condition) if isinstance(condition, list | tuple) else [condition]
+    if not conditions or not all(
+        isinstance(c, pt.TensorVariable) and c.dtype == "bool" for c in conditions
+    ):
+        raise InputError(
+            f"The condition of '{name}' must compare the model's variables, as `x <= 1` does. "
+            "Write an equality as pt.eq(a, b), since `a == b` is not a tensor."
+        )
+    holds = reduce(pt.and_, (pt.all(_relaxed(each, model)) for each in conditions))
+    return pm.Potential(name, pt.switch(holds, 0.0, -np.inf), model=model)
