@@ -1,7 +1,8 @@
 """Exact PyMC sampling under hard convex constraints and non-smooth priors."""
 
-from pymc_lift import convex
+from pymc_lift import convex, penalties
 from pymc_lift.arrays import sample_target
+from pymc_lift.constraints import constrain
 from pymc_lift.convex.errors import (
     ImproperPosteriorError,
     InfeasibleError,
@@ -12,6 +13,8 @@ from pymc_lift.convex.errors import (
     OracleError,
     TooLargeError,
 )
+from pymc_lift.explanation import explain
+from pymc_lift.penalties import add_term
 from pymc_lift.sampling import sample
 from pymc_lift.step import LiftedProximal
 
@@ -25,7 +28,11 @@ __all__ = [
     "NotLogConcaveError",
     "OracleError",
     "TooLargeError",
+    "add_term",
+    "constrain",
     "convex",
+    "explain",
+    "penalties",
     "sample",
     "sample_target",
 ]

@@ -1,13 +1,14 @@
 """Evaluation of PyTensor graphs by NumPy, which spares a model any compilation."""
 
 import importlib
+import inspect
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pytensor
-from pymc.distributions.distribution import support_point
+import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import sparse, special
@@ -81,6 +82,9 @@ def _performer(node: Node) -> Kernel:
         )
         return lambda *values: function(*(values[k] for k in free))
 
+    if hasattr(apply.op, "core_op"):
+        apply.op.prepare_node(private, None, None, "py")  # or else it would compile C
+
     def perform(*values: Any) -> Any:
         storage = [[None] for _ in private.outputs]
         apply.op.perform(private, list(values), storage)
@@ -134,6 +138,17 @@ class Values(Cache):
         shape = node.type.shape
         return np.shape(self[node]) if None in shape else shape
 
+    def _blank(self, node: Node) -> Any:
+        """Return zeros for a distribution, of which only the shape is ever used."""
+        apply, shape = node.owner, getattr(node.type, "shape", ())
+        if None in shape:
+            given = [tuple(x.shape) if hasattr(x, "broadcastable") else None for x in apply.inputs]
+            infer = apply.op.infer_shape
+            context = [None] * ("fgraph" in inspect.signature(infer).parameters)
+            lengths = infer(*context, apply, given)[node.index]
+            shape = [int(self[self.graph.add(pt.as_tensor(length))]) for length in lengths]
+        return np.broadcast_to(np.zeros((), getattr(node, "dtype", float)), shape)
+
     def compute(self, node: Node) -> Any:
         """Return a node's value, given those of its operands."""
         if node in self.leaves:
@@ -141,8 +156,7 @@ class Values(Cache):
         if node.owner is None:
             value = node.data if isinstance(node, Constant) else node.get_value(borrow=True)
         elif is_random(node):
-            # Only the shape of an unnamed distribution is ever used.
-            value = self[self.graph.add(support_point(node))]
+            value = self._blank(node)
         else:
             if node not in self._kernels:
                 self._kernels[node] = kernel(node)

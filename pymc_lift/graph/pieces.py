@@ -92,9 +92,7 @@ class Splitter:
         if self.graph.shape_masks[node] or not node.dtype.startswith("float"):
             return
         if name in _KEEP_TOTAL or name == "Neg":
-            # A spectrum is convex only as a whole.
-            if kind(inputs[0]) not in ("SVD", "Eigh", "Eigvalsh"):
-                yield Piece(-1.0 if name == "Neg" else 1.0, ONE, inputs[0])
+            yield Piece(-1.0 if name == "Neg" else 1.0, ONE, inputs[0])
         elif name in ("Add", "Sub"):
             size = math.prod(self.values.shape(node))
             for k, given in enumerate(inputs):

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pymc.distributions.distribution import support_point
 
 from pymc_lift.convex import matrices
 from pymc_lift.convex.scale import Scale
@@ -78,8 +77,7 @@ class Reading:
         self.dim, self.moves = tracker.layout.dim, tracker.moves
         names = np.array([variable.name for variable in block], dtype=object)
         self.labels = np.repeat(names, [variable.size for variable in block])
-        regions = (region.name for region in self.target.regions)
-        self.constraint_names = list(dict.fromkeys([*self.target.walls.names, *regions]))
+        self.constraint_names = [r.factor.name for r in tracker.readings if r.constrains]
         strict = (reading.factor.name for reading in tracker.readings if reading.parts.strict)
         tight = _without_room(self.target)
         self.exact_equalities = [name for name in strict if name in tight]
@@ -195,8 +193,7 @@ class Reading:
 
     def typical_scales(self) -> list[float]:
         """Return the values that PyMC would start `scales` from."""
-        graph, values = self._model.graph, self._model.values
-        return [values[graph.add(support_point(v.rv))].item() for v in self._scales]
+        return [variable.typical(self._model.values).item() for variable in self._scales]
 
     def scale_values(self, point: Point) -> np.ndarray:
         """Return the natural values of `scales` at a point."""

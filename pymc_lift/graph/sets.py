@@ -6,52 +6,18 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_lift.convex import matrices
-from pymc_lift.graph.atoms import CONVEX, Atom, offender, single
+from pymc_lift.graph.atoms import CONVEX, Atom, offender
 from pymc_lift.graph.compiled import compile_sum
 from pymc_lift.graph.forms import Form
+from pymc_lift.graph.inequalities import simplified
 from pymc_lift.graph.nodes import Node
 from pymc_lift.graph.parts import Parts, Summand, summands, supplied
-from pymc_lift.graph.quadratic import complete_squares
 from pymc_lift.graph.reader import Reader
 from pymc_lift.graph.refusals import Refusal, blame, describe, not_finite
 
 
 def _in_use(form: Form, atom: Atom) -> np.ndarray:
     return np.flatnonzero(abs(form.parts[atom]).sum(axis=0))
-
-
-def _inverted(gap: Form) -> list[Form] | None:
-    """Undo a square, an exponential or a logarithm that is compared with a constant."""
-    if (found := single(gap, "square")) and (found[0] > 0).all() and (found[2] <= 0).all():
-        reach = np.sqrt(-found[2] / found[0])
-        return None if found[1].atoms else [found[1] - reach, -found[1] - reach]
-    if (found := single(gap, "exp")) and (found[0] * found[2] < 0).all():
-        return [(found[1] - np.log(-found[2] / found[0])) * np.sign(found[0])]
-    if (found := single(gap, "neglog")) and not found[1].atoms:
-        return [(found[1] - np.exp(found[2] / found[0])) * -np.sign(found[0])]
-    return None
-
-
-def _unfolded(gap: Form) -> list[Form] | None:
-    """Replace a bound on a maximum, in one of its guises, by a bound on each candidate."""
-    atoms = gap.atoms
-    if (gap.uses(atoms) > 1).any():
-        return None
-    affine, found = gap.without(atoms), []
-    for atom in atoms:
-        rows, values = gap.parts[atom].nonzero()
-        scale = np.asarray(gap.parts[atom][rows, values]).ravel()
-        if atom.kind not in ("abs", "hinge", "max", "maxnorm") or (scale < 0).any():
-            return None
-        if not all(inner.catalogued or inner.kind == "max" for inner in atom.argument.atoms):
-            return None
-        sizes = 1 if atom.groups is None else atom.groups[values]
-        rest = affine.take(np.repeat(rows, sizes))
-        inner = atom.argument.take(atom.rows(values)) * np.repeat(scale, sizes)
-        found.append(rest + inner)
-        if atom.kind != "max":
-            found.append(rest if atom.kind == "hinge" else rest - inner)
-    return found
 
 
 class SetBuilder:
@@ -142,7 +108,7 @@ class SetBuilder:
             self.parts.walls.append(gap)
 
     def _add_curved(self, atom: Atom, rows: np.ndarray) -> None:
-        simple = _simplified(atom.argument.take(rows))
+        simple = simplified(atom.argument.take(rows))
         culprit = next(filter(None, (offender(gap, CONVEX) for gap in simple)), None)
         if culprit is not None and not self.assumed:
             raise blame(culprit, constraint=True)
@@ -162,21 +128,6 @@ class SetBuilder:
 
     def _difference(self, first: Any, second: Any) -> Node:
         return self.reader.graph.add(pt.sub(first, second))
-
-
-def _simplified(gap: Form) -> list[Form]:
-    """Return forms that are all at most zero just where ``gap`` is, linear ones if possible."""
-    pending, simple = [gap], []
-    while pending:
-        gap = pending.pop()
-        curved = gap.uses(gap.atoms) > 0
-        if curved.any() and not curved.all():
-            pending += [gap.take(np.flatnonzero(rows)) for rows in (curved, ~curved)]
-        elif curved.any() and (simpler := _unfolded(gap) or _inverted(gap)):
-            pending += simpler
-        else:
-            simple.append(complete_squares(gap))
-    return simple
 
 
 def _same(first: Form, second: Form) -> bool:

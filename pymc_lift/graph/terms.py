@@ -17,6 +17,7 @@ from pymc_lift.graph.pieces import Monomial, Piece, Splitter
 from pymc_lift.graph.quadratic import complete_squares
 from pymc_lift.graph.reader import Reader
 from pymc_lift.graph.refusals import Refusal, blame, not_finite
+from pymc_lift.graph.rules.reductions import settle_spectra
 from pymc_lift.graph.sets import SetBuilder
 from pymc_lift.graph.shifts import shift_reader
 from pymc_lift.graph.transforms import image
@@ -40,6 +41,8 @@ class FactorReading:
     shifts : dict
         If those only shift affine forms, the sources that stand for the shifts, by node.
         The factor then never needs reading again.
+    constrains : bool
+        Whether any `read` has found a wall or a region.
     parts : Parts
         The result of the first `read`.
 
@@ -70,7 +73,7 @@ class FactorReading:
         self.mask = reader.outside(*roots)
         self.weights = [weight for weight in self._groups if weight]
         self.shifts: dict[Node, Source] = {}
-        self._whole = False
+        self._whole = self.constrains = False
         if stuck or (assumed and self.mask and len(self._groups) > 1):
             self._keep_whole(reader)
         elif self.mask and not assumed and self._read_with_shifts(reader, roots):
@@ -149,11 +152,12 @@ class FactorReading:
         if self._whole:
             whole = compile_sum(reader, [self.factor.reference], [-1.0], self._by_theorem)
             parts.terms.append(Summand(*whole))
+        self.constrains |= bool(parts.walls or parts.regions)
         return parts
 
     def _energy(self, reader: Reader, sets: SetBuilder, piece: Piece) -> Form:
         """Return the negative of a piece, after handing its constraints to ``sets``."""
-        energy = reader.form(piece.body).sum() * -piece.coefficient
+        energy = settle_spectra(reader.form(piece.body).sum()) * -piece.coefficient
         if np.isnan(energy.offset) and not reader.outside(piece.body):
             raise not_finite(self.factor.name)
         return sets.strip(energy, redundant=not self.factor.is_potential)

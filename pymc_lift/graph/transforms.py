@@ -1,5 +1,8 @@
 """PyMC's transforms in NumPy, with the sets that they confine a variable to."""
 
+# The methods of each link are documented once, on `Link`.
+# ruff: noqa: D102
+
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
 
 from pymc_lift.graph.forms import Source
@@ -55,9 +56,7 @@ class FreeVariable:
 
     def measure(self, values: Values) -> None:
         """Find the shape and the bounds, which may depend on data."""
-        rv, self.shape = self.rv, self.rv.type.shape
-        if None in self.shape:
-            self.shape = np.shape(values[rv])
+        self.shape = values.shape(self.rv)
         low, high = self.links[0].span(values) if self.links else (-np.inf, np.inf)
         bounds = (np.broadcast_to(b, self.shape).ravel() if np.ndim(b) else b for b in (low, high))
         self.source = Source(math.prod(self.shape), *bounds)
@@ -77,6 +76,10 @@ class FreeVariable:
             x = link.forward(x, values)
         return np.array(x, self.value_var.dtype)
 
+    def typical(self, values: Values) -> np.ndarray:
+        """Return the value that PyMC would start from, given the parents' values."""
+        return values[values.graph.add(support_point(self.rv))]
+
     def example(self, values: Values, level: float) -> np.ndarray:
         """Make up a value in the support, with entries near ``level`` in PyMC's space.
 
@@ -86,14 +89,14 @@ class FreeVariable:
         if name == "BernoulliRV":
             return np.full(self.shape, int(level > 0))
         if not self.continuous or any(isinstance(link, Foreign) for link in links):
-            return np.broadcast_to(values[self.rv], self.shape)
+            return np.broadcast_to(self.typical(values), self.shape)
         y = np.ones(self.shape)
         with np.errstate(all="ignore"):
             for link in links:
                 y = link.forward(y, values)
         y = level * (1 + 0.1 * np.sin(self.bit.bit_length() + np.arange(y.size))).reshape(y.shape)
         if not links and name not in _UNBOUNDED:
-            y = y + np.nan_to_num(values[self.rv])
+            y = y + np.nan_to_num(self.typical(values))
         return _backward(links, y, values)
 
 

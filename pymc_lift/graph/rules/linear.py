@@ -84,7 +84,8 @@ def _update(node: Node, base: Any, change: Any, *index: Any) -> Any:
     if kind(node) == "AdvancedIncSubtensor1":
         storage[0][0] = base.ids[index[0]]
     else:
-        getter = getattr(subtensor, kind(node).replace("Inc", ""))(op.idx_list)
+        getter = getattr(subtensor, kind(node).replace("Inc", ""))
+        getter = getter(op.idx_list) if hasattr(op, "idx_list") else getter()
         given = node.owner.inputs
         getter.perform(getter.make_node(given[0], *given[2:]), [base.ids, *index], storage)
     targets = np.asarray(storage[0][0])

@@ -134,7 +134,8 @@ def _pieces(gap: Form, first: Form, second: Form) -> Form | None:
     shape = np.broadcast_shapes(gap.shape, first.shape, second.shape)
     gap, first, second = (form.broadcast(shape) for form in (gap, first, second))
     if (factors := multiple(second - first, gap)) is not None:
-        return first + apply("hinge", gap) * factors
+        base, excess = (first, gap) if second.parts else (second, -gap)
+        return base + apply("hinge", excess) * factors
     return _huber(gap, first, second) or _huber(-gap, second, first)
 
 

@@ -47,23 +47,25 @@ def _eigenvalues(node: Node, value: Any, *others: Any) -> Form | None:
     return _spectrum(symmetric, "eigenvalues", len(ids))
 
 
-def _whole_spectrum(form: Form) -> tuple[Atom, float] | None:
-    """Match a multiple of a whole spectrum, plus a constant."""
+def _extreme(atom: Atom, scale: float) -> Form | None:
+    """Return the largest entry of a multiple of a spectrum."""
+    if atom.kind == "eigenvalues":
+        return _of_matrix(partial(LargestEigenvalue, atom.size), atom.detail * scale)
+    return _of_matrix(None, atom.detail, 0.0) * scale if scale > 0 else None
+
+
+def largest_of_spectrum(form: Form) -> Form | None:
+    """Return the largest entry of a form that is a multiple of a spectrum plus one constant."""
     if len(form.parts) != 1 or not form.atoms or np.ptp(form.offset) != 0:
         return None
     (atom,) = form.atoms
     if atom.kind not in ("singular values", "eigenvalues") or form.size != atom.size:
         return None
     diagonal = form.parts[atom].diagonal()
-    same = (form.uses() == 1).all() and diagonal[0] != 0 and np.ptp(diagonal) == 0
-    return (atom, diagonal[0]) if same else None
-
-
-def _extreme(atom: Atom, scale: float) -> Form | None:
-    """Return the largest entry of a multiple of a spectrum."""
-    if atom.kind == "eigenvalues":
-        return _of_matrix(partial(LargestEigenvalue, atom.size), atom.detail * scale)
-    return _of_matrix(None, atom.detail, 0.0) * scale if scale > 0 else None
+    if (form.uses() != 1).any() or diagonal[0] == 0 or np.ptp(diagonal) != 0:
+        return None
+    extreme = _extreme(atom, diagonal[0])
+    return extreme and extreme.reshape(1) + form.offset.flat[0]
 
 
 def settle_spectra(form: Form) -> Form:
@@ -89,18 +91,17 @@ def settle_spectra(form: Form) -> Form:
 
 
 @rule("Max", "Min", fallback=True)
-def _largest(node: Node, value: Any) -> Form | None:
+def _largest(node: Node, value: Any) -> Form:
     sign = 1.0 if kind(node) == "Max" else -1.0
     argument, sizes, shape = grouped(as_form(value) * sign, node.owner.op.axis)
-    spectrum, sized = _whole_spectrum(argument), single(argument, "abs")
-    if spectrum and sizes.size == 1:
-        extreme = _extreme(*spectrum)
-        result = extreme and extreme + argument.offset[0]
-    elif sized and (sized[0] > 0).all() and not sized[2].any():
-        result = apply("maxnorm", sized[1] * sized[0], sizes)
-    else:
-        result = apply("max", argument, sizes)
-    return result and result.reshape(shape) * sign
+    result = largest_of_spectrum(argument) if sizes.size == 1 else None
+    if result is None:
+        sized = single(argument, "abs")
+        if sized and (sized[0] > 0).all() and not sized[2].any():
+            result = apply("maxnorm", sized[1] * sized[0], sizes)
+        else:
+            result = apply("max", argument, sizes)
+    return result.reshape(shape) * sign
 
 
 @rule("Supplied")

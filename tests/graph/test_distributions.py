@@ -1,0 +1,187 @@
+"""Distributions and transforms are read as PyMC defines them."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.distributions import transforms as tr
+
+from pymc_lift import NotLogConcaveError
+from pymc_lift.graph import read_model
+from tests.graph.agreement import assert_agrees
+
+RNG = np.random.default_rng(1)
+X, Y = RNG.normal(size=(6, 3)), RNG.normal(size=6)
+COUNTS, BITS = np.array([0, 1, 4, 2, 0, 3]), np.array([0, 1, 1, 0, 0, 1])
+COV = X.T @ X / 6
+LOW, HIGH = np.array([-1.0, -np.inf, 0.0]), np.array([1.0, 2.0, np.inf])
+N = pm.Normal.dist
+
+PRIORS = {
+    "Normal": lambda: pm.Normal("x", [0, 1, 2], [1, 2, 100]),
+    "Normal tau": lambda: pm.Normal("x", 1, tau=4, shape=(2, 3)),
+    "MvNormal": lambda: pm.MvNormal("x", Y[:3], COV),
+    "MvNormal tau": lambda: pm.MvNormal("x", Y[:3], tau=COV, shape=(2, 3)),
+    "MvNormal batch": lambda: pm.MvNormal("x", Y[:3], np.stack([COV, 2 * np.eye(3)])),
+    "walk": lambda: pm.GaussianRandomWalk("x", 0.1, 2, init_dist=N(1, 3), shape=(2, 4)),
+    "Laplace walk": lambda: pm.RandomWalk(
+        "x", init_dist=N(), innovation_dist=pm.Laplace.dist(0, 2), steps=3
+    ),
+    "vector walk": lambda: pm.MvGaussianRandomWalk(
+        "x", Y[:3], cov=COV, init_dist=pm.MvNormal.dist(Y[:3], COV), steps=2
+    ),
+    "AR": lambda: pm.AR("x", [0.5], init_dist=N(), shape=5),
+    "Laplace": lambda: pm.Laplace("x", 1, [1, 2]),
+    "AsymmetricLaplace": lambda: pm.AsymmetricLaplace("x", mu=0.2, b=2, q=0.2, shape=2),
+    "Logistic": lambda: pm.Logistic("x", 1, 2, shape=2),
+    "Gumbel": lambda: pm.Gumbel("x", 1, 2, shape=2),
+    "Exponential": lambda: pm.Exponential("x", [1, 3]),
+    "HalfNormal": lambda: pm.HalfNormal("x", 2, shape=2),
+    "HalfFlat": lambda: pm.HalfFlat("x", shape=2),
+    "Uniform": lambda: pm.Uniform("x", [-1, 0], 2),
+    "TruncatedNormal": lambda: pm.TruncatedNormal("x", 1, 2, lower=LOW, upper=HIGH),
+    "Truncated": lambda: pm.Truncated("x", pm.Laplace.dist(0, 2), upper=1, shape=2),
+    "Gamma": lambda: pm.Gamma("x", [1, 2.5], 3),
+    "ChiSquared": lambda: pm.ChiSquared("x", 3),
+    "Beta": lambda: pm.Beta("x", [1, 2], [3, 1]),
+    "Dirichlet": lambda: pm.Dirichlet("x", [1, 2, 3.5], shape=(2, 3)),
+    "ZeroSumNormal": lambda: pm.ZeroSumNormal("x", 2, shape=(2, 3)),
+    "ZeroSumNormal axes": lambda: pm.ZeroSumNormal("x", 2, shape=(3, 4), n_zerosum_axes=2),
+    "ICAR": lambda: pm.ICAR("x", W=1 - np.eye(3, dtype=int)),
+    "CustomDist": lambda: pm.CustomDist("x", 1.0, logp=lambda x, mu: -abs(x - mu), shape=2),
+    "symbolic": lambda: pm.CustomDist("x", 2.0, dist=lambda s, size: N(size=size) * s, shape=2),
+    "bare HalfNormal": lambda: pm.HalfNormal("x", 2, default_transform=None),
+    "bare Beta": lambda: pm.Beta("x", 1, 2, default_transform=None),
+    "bare Uniform": lambda: pm.Uniform("x", -0.5, 0.3, default_transform=None),
+}
+TRANSFORMS = {
+    "log": (pm.Normal, tr.log),
+    "log_exp_m1": (pm.Normal, tr.log_exp_m1),
+    "logodds": (pm.Normal, tr.logodds),
+    "interval": (pm.Normal, tr.Interval(None, 0.5)),
+    "simplex": (pm.Normal, tr.simplex),
+    "sum_to_1": (pm.Normal, tr.sum_to_1),
+    "zero sum": (pm.Normal, tr.ZeroSumTransform([-1])),
+    "ordered": (pm.Normal, tr.ordered),
+    "positive descending": (pm.Normal, tr.Ordered(positive=True, ascending=False)),
+    "log ordered": (pm.HalfNormal, tr.ordered),
+    "bounded ordered": (pm.Uniform, tr.ordered),
+    "capped ordered": (pm.Normal, tr.Chain([tr.Interval(None, 0.5), tr.ordered])),
+    "zero sum ordered": (pm.ZeroSumNormal, tr.ordered),
+    "simplex ordered": (pm.Normal, tr.Chain([tr.simplex, tr.ordered])),
+}
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_priors(name):
+    with pm.Model() as model:
+        PRIORS[name]()
+    reading = assert_agrees(model, tries=20 if "bare" in name else 4)
+    assert not any(term.function.opaque for term in reading.target.terms)
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_a_transform_becomes_exactly_its_image(name):
+    distribution, transform = TRANSFORMS[name]
+    with pm.Model() as model:
+        distribution("x", shape=(2, 3), transform=transform)
+    reading, rng = assert_agrees(model, tries=4), np.random.default_rng(2)
+    level, (value,) = reading.target.equalities, reading.value_vars
+    y = pt.tensor(shape=(None, None))
+    backward = model.rvs_to_transforms[model["x"]].backward(y, *model["x"].owner.inputs)
+    backward = pm.compile([y], backward, mode="FAST_COMPILE")
+    # Points of K, drawn without the transform, must survive a round trip through it.
+    xs = rng.uniform(-1, 1, (400_000, 6)) * rng.uniform(0, 2, (400_000, 1))
+    xs -= level.image(xs) @ np.linalg.pinv(level.matrix).T
+    xs = xs[(reading.target.walls.image(xs) < 0).all(axis=1)][:30]
+    assert len(xs) == 30
+    for x in xs:
+        np.testing.assert_allclose(backward(reading.to_point(x)[value.name]).ravel(), x, atol=1e-9)
+
+
+def test_a_value_on_a_bound_maps_to_a_finite_point():
+    with pm.Model() as model:
+        pm.Uniform("u", shape=2, transform=tr.ordered)
+        pm.Dirichlet("d", np.ones(2))
+        pm.HalfNormal("h")
+    point = read_model(model).to_point(np.array([1.0, 1.0, 0.0, 1.0, -1e-18]))
+    assert all(np.isfinite(value).all() for value in point.values())
+
+
+LIKELIHOODS = {
+    "Normal": lambda eta: pm.Normal("y", eta, 2, observed=Y),
+    "broadcast": lambda eta: pm.Normal("y", eta[0], 1 + BITS, observed=np.stack([Y, -Y])),
+    "LogNormal": lambda eta: pm.LogNormal("y", eta, 2, observed=np.exp(Y)),
+    "MvNormal": lambda eta: pm.MvNormal("y", eta[:3], chol=np.linalg.cholesky(COV), observed=X),
+    "Laplace": lambda eta: pm.Laplace("y", eta, 2, observed=Y),
+    "quantile": lambda eta: pm.AsymmetricLaplace("y", mu=eta, b=2, q=0.8, observed=Y),
+    "Logistic": lambda eta: pm.Logistic("y", eta, 2, observed=Y),
+    "Gumbel": lambda eta: pm.Gumbel("y", eta, 2, observed=Y),
+    "Exponential log": lambda eta: pm.Exponential("y", pt.exp(eta), observed=abs(Y)),
+    "Exponential rate": lambda eta: pm.Exponential("y", eta + 2, observed=abs(Y)),
+    "Gamma log": lambda eta: pm.Gamma("y", 2, 2 / pt.exp(eta), observed=abs(Y)),
+    "logit": lambda eta: pm.Bernoulli("y", logit_p=eta, observed=BITS),
+    "probit": lambda eta: pm.Bernoulli("y", pm.math.invprobit(eta), observed=BITS),
+    "linear probability": lambda eta: pm.Bernoulli("y", 0.5 + eta / 3, observed=BITS),
+    "Binomial logit": lambda eta: pm.Binomial("y", 4, pt.sigmoid(eta), observed=COUNTS),
+    "Binomial probit": lambda eta: pm.Binomial("y", 5, pm.math.invprobit(eta), observed=COUNTS),
+    "Poisson log": lambda eta: pm.Poisson("y", (1 + BITS) * pt.exp(eta), observed=COUNTS),
+    "Poisson identity": lambda eta: pm.Poisson("y", eta + 1.5, observed=COUNTS),
+    "NegativeBinomial": lambda eta: pm.NegativeBinomial("y", pt.exp(eta), 2.5, observed=COUNTS),
+    "Categorical": lambda eta: pm.Categorical("y", logit_p=eta.reshape((2, 3)), observed=[2, 0]),
+    "softmax": lambda eta: pm.Categorical("y", pm.math.softmax(eta, axis=0), observed=COUNTS),
+    "Multinomial": lambda eta: pm.Multinomial("y", 10, logit_p(eta), observed=COUNTS),
+    "Censored": lambda eta: pm.Censored("y", N(eta, 2), -0.3, 0.4, observed=Y.clip(-0.3, 0.4)),
+    "Tobit": lambda eta: pm.Censored("y", N(eta, 2), 0, None, observed=Y.clip(0)),
+}
+
+
+def logit_p(eta):
+    return pt.exp(eta) / pt.exp(eta).sum()
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_likelihoods(name):
+    with pm.Model() as model:
+        LIKELIHOODS[name](pm.Flat("a") + X @ pm.Flat("b", shape=3))
+    reading = assert_agrees(model, tries=20)
+    assert not reading.left_out
+    assert {(term.role, term.function.opaque) for term in reading.target.terms} == {("f", False)}
+
+
+def test_supports_are_not_repeated_as_walls():
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 2, 1, shape=3)
+        pm.Poisson("y", abs(X) @ rate, observed=COUNTS)
+        pm.Bernoulli("z", pm.Beta("p", 2, 2), observed=BITS)
+        pm.Categorical("c", pm.Dirichlet("d", np.full(5, 2.0)), observed=COUNTS)
+    target = assert_agrees(model, tries=4).target
+    assert (len(target.walls), len(target.equalities)) == (3 + 2 + 5, 1)
+
+
+REFUSED = {
+    "StudentT": lambda: pm.StudentT("y", nu=3, mu=pm.Normal("x"), observed=Y),
+    "Cauchy": lambda: pm.Cauchy("x", 0, 1),
+    "LogNormal": lambda: pm.LogNormal("x"),
+    "small Gamma": lambda: pm.Gamma("x", 0.5, 1),
+    "small Beta": lambda: pm.Beta("x", 2, 0.5),
+    "small Dirichlet": lambda: pm.Dirichlet("x", [0.5, 2.0]),
+    "sigma": lambda: pm.Normal("y", 0, pm.HalfNormal("x"), observed=Y),
+    "upper bound": lambda: pm.Uniform("y", -5, pm.Normal("x", 5), observed=Y),
+    "mixture": lambda: pm.NormalMixture("y", [0.5, 0.5], pm.Normal("x", shape=2), observed=Y),
+    "free Censored": lambda: pm.Censored("x", N(), 0, 1),
+    "Truncated location": lambda: pm.Truncated(
+        "y", pm.Laplace.dist(pm.Normal("x"), 1), lower=0, observed=abs(Y)
+    ),
+    "circular": lambda: pm.Normal("x", transform=tr.circular),
+    "curved chain": lambda: pm.Normal("x", shape=3, transform=tr.Chain([tr.log, tr.sum_to_1])),
+    "uneven bounds": lambda: pm.Uniform("x", 0, [1, 2, 3], transform=tr.ordered),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_refusals(name):
+    with pm.Model() as model:
+        REFUSED[name]()
+    with pytest.raises(NotLogConcaveError, match="'x'"):
+        read_model(model)
