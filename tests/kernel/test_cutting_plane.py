@@ -61,7 +61,7 @@ def test_polytope_stays_near_its_volumetric_centre():
     start_from_cube(polytope, np.zeros(4), 1.0)
     for normal in rng.normal(size=(150, 4)):
         assert cut_polytope(polytope, normal * np.sign(normal @ (polytope.centre - kept)))
-    normals, slacks = polytope.normals[: polytope.count], polytope.slacks[: polytope.count]
+    normals, slacks = polytope.normals.T[: polytope.count], polytope.slacks[: polytope.count]
     assert (normals @ (kept - polytope.centre) < slacks).all()
     assert np.abs(polytope.centre - kept).max() < 0.01
 
