@@ -1,11 +1,13 @@
 """Entering curved regions, which are known only through the cuts that they give."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_lift.convex import matrices
-from pymc_lift.convex.target import Target
+from pymc_lift.convex.sets.custom import Excess
+from pymc_lift.convex.target import Region, Rows, Target
 from pymc_lift.geometry.programs import enter, nearest
 from pymc_lift.geometry.scaling import CANCELLED
 from pymc_lift.geometry.walls import ROOMY, SAFE, Pinched, Walls, drop_constant, guess_widths
@@ -72,7 +74,20 @@ def _cuts(target: Target, walls: Walls, x: np.ndarray) -> Walls | None:
         if values.sum() >= -CANCELLED * np.abs(values).sum():
             cut = Walls.of(region.cut(x))
             cuts = cuts.extended(replace(cut, size=cut.magnitude(x) + np.abs(values).sum()))
+        elif isinstance(region.terms[0].function, Excess):
+            for cut in _cuts_beside(region, x):
+                cuts = cuts.extended(Walls.of(cut))
     return drop_constant(cuts)
+
+
+def _cuts_beside(region: Region, x: np.ndarray) -> Iterator[Rows]:
+    """Yield the cuts just beside ``x``, since a set's oracle counts its boundary as inside."""
+    nudge = 1e-12 * (np.abs(x).max() or 1.0)
+    for i in range(x.size):
+        for side in (-nudge, nudge):
+            beside = x + side * np.eye(1, x.size, i)[0]
+            if region.value(beside) > 0:
+                yield region.cut(beside)
 
 
 def _has_room(walls: Walls, x: np.ndarray) -> bool:
