@@ -28,17 +28,10 @@ from pymc_lift.convex import (
 from pymc_lift.convex.calculus import ORACLE_CASES
 from pymc_lift.convex.errors import InputError, OracleError
 from pymc_lift.convex.lifted import contains, separate, settle
+from tests.closed_forms import L1_BY_PROX, L1_BY_SUBGRADIENT, l1, soft_threshold
 from tests.kernel.instances import LIFTS, Instance, lifted_about
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 3))
-
-
-def l1(x):
-    return np.abs(x).sum(axis=-1)
-
-
-def soft_threshold(x, step):
-    return np.sign(x) * np.maximum(np.abs(x) - step, 0)
 
 
 def misfit(x):
@@ -53,8 +46,8 @@ FUNCTIONS = {
     "exponential": (Exponential(), lambda x: np.exp(x).sum(axis=-1)),
     "log-sum-exp": (LogSumExp(), lambda x: np.log(np.exp(x).sum(axis=-1))),
     "fused lasso": (fused_lasso(3, 1.0, 2.0), lambda x: l1(x) + 2 * l1(np.diff(x))),
-    "prox callable": (CustomFunction(l1, prox=soft_threshold), l1),
-    "subgradient callable": (CustomFunction(l1, np.sign), l1),
+    "prox callable": (L1_BY_PROX, l1),
+    "subgradient callable": (L1_BY_SUBGRADIENT, l1),
 }
 
 
