@@ -10,6 +10,8 @@ from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.matrices import Matrix
 from pymc_lift.convex.packed import unit_weights
 from pymc_lift.convex.target import Target, Term
+from pymc_lift.geometry.gram import null_vector
+from pymc_lift.geometry.scaling import CANCELLED, equilibrate, largest, rescale
 
 _DENSE_ENTRIES = 50_000_000
 
@@ -52,7 +54,7 @@ class Compressor:
             self.inverse[used] = vectors / np.sqrt(values) / length[:, None]
         elif is_dense or rows * dim <= _DENSE_ENTRIES:
             # The Gram matrix has lost too many digits.
-            self.basis, self.short = linalg.qr(matrices.dense(matrix), mode="economic")
+            self.basis, self.short = _orthogonalise(matrices.dense(matrix))
 
     def fits(self, term: Term) -> bool:
         """Tell whether a term differs from the first one in offset and weight at most."""
@@ -77,9 +79,25 @@ class Compressor:
                 part = (rest @ self.matrix) @ self.inverse
                 rest, offset = rest - self.matrix @ (self.inverse @ part), offset + part
             constant = 0.5 * (rest @ rest)
-        function = term.function if (weight == 1).all() else self.kind()
+        function = term.function if weight.size == 1 and weight[0] == 1 else self.kind()
         constant += term.constant
         return replace(term, function=function, matrix=self.short, offset=offset, constant=constant)
+
+
+def _orthogonalise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Q with orthonormal columns and R, whose product is the matrix.
+
+    Sorted rows and pivoted columns keep what light rows say beside heavy ones.
+    """
+    top = largest(matrix, 0)
+    scaled = matrix / top
+    rows = np.argsort(-np.abs(scaled).max(axis=1))
+    basis, triangle, columns = linalg.qr(scaled[rows], mode="economic", pivoting=True)
+    faint = np.abs(np.diag(triangle)) <= CANCELLED * abs(triangle[0, 0])
+    if faint.any() and null_vector(rescale(matrix, *equilibrate(matrix))) is not None:
+        # Left in, rounding would pass for a very wide posterior along a flat direction.
+        triangle[faint] = 0.0
+    return basis[np.argsort(rows)], triangle[:, np.argsort(columns)] * top
 
 
 def compress(target: Target, known: dict[int, Compressor]) -> Target:

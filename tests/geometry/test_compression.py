@@ -40,3 +40,15 @@ def test_value_is_kept_for_any_offset(name, kind):
 def test_another_matrix_does_not_fit():
     term = Term(Quadratic(), PLAIN).resolved(6)
     assert not Compressor(term).fits(replace(term, matrix=2 * PLAIN))
+
+
+def test_a_weight_of_one_for_each_row_is_shortened_too():
+    term = Term(Quadratic(np.ones(300)), PLAIN).resolved(6)
+    assert Compressor(term).apply(term).value(np.ones(6)) == pytest.approx(term.value(np.ones(6)))
+
+
+def test_rank_is_neither_gained_nor_lost():
+    twins = Compressor(Term(Quadratic(), PLAIN[:, [0, 1, 1]] * [1, 1, 3]).resolved(3))
+    assert not twins.short[-1].any()
+    light = Compressor(Term(Quadratic([1e-14, 1e-14, 1e14]), [[1, 0], [0, 1], [1, -1]]).resolved(2))
+    assert np.linalg.norm(light.short[-1] @ [1, 1]) == pytest.approx(np.sqrt(2e-14))
