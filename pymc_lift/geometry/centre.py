@@ -8,6 +8,8 @@ from pymc_lift.convex.target import Region, Rows, Target
 from pymc_lift.geometry.metric import DENSE, choose_layout, factor, solve
 from pymc_lift.geometry.stiffness import Stiffness, newton_model
 
+_FENCES = 10
+
 
 def _is_opaque(region: Region) -> bool:
     return any(term.function.opaque for term in region.terms)
@@ -109,6 +111,24 @@ def _probe(region: Region, u: np.ndarray, direction: np.ndarray) -> list[Rows]:
     return []
 
 
+def _descend_fenced(
+    target: Target, opaque: list[Region], cuts: list[Rows], u: np.ndarray
+) -> tuple[Target, np.ndarray, Stiffness]:
+    """Descend behind cuts, adding to them wherever the descent runs into a region's boundary."""
+    fresh: list[Rows] = []
+    for _ in range(_FENCES):
+        cuts += [cut for cut in fresh if cut.image(u)[0] < 0]
+        fenced = replace(target, walls=Rows.join([target.walls, *cuts], target.dim))
+        moved, stiffness = _descend(fenced, u)
+        beyond = u + 1.01 * (moved - u)
+        fresh = [region.cut(beyond) for region in opaque if not region.value(beyond) < 0]
+        if not fresh:
+            return fenced, moved, stiffness
+    # With no barrier to hold it off, the point is on the boundary, where all widths vanish.
+    u = u + 0.9 * (moved - u)
+    return fenced, u, _model(fenced, u)[1]
+
+
 def find_centre(target: Target, u: np.ndarray) -> tuple[np.ndarray, Stiffness]:
     """Move from a point strictly inside to near the mode, held off the boundary.
 
@@ -124,8 +144,7 @@ def find_centre(target: Target, u: np.ndarray) -> tuple[np.ndarray, Stiffness]:
             axes = factor(stiffness.roots(fenced), DENSE).root.T
             cuts = [c for r in opaque for axis in (*axes, *-axes) for c in _probe(r, u, axis)]
             cuts = [cut for cut in cuts if cut.image(u)[0] < 0]
-            fenced = replace(target, walls=Rows.join([target.walls, *cuts], target.dim))
-            u, stiffness = _descend(fenced, u)
+            fenced, u, stiffness = _descend_fenced(target, opaque, cuts, u)
     own = len(target.walls)
     rows = [cut.matrix * np.sqrt(w) for cut, w in zip(cuts, stiffness.walls[own:], strict=True)]
     return u, replace(
