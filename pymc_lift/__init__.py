@@ -14,6 +14,7 @@ from pymc_lift.convex.errors import (
     TooLargeError,
 )
 from pymc_lift.explanation import explain
+from pymc_lift.mode import find_mode
 from pymc_lift.penalties import add_term
 from pymc_lift.sampling import sample
 from pymc_lift.step import LiftedProximal
@@ -32,6 +33,7 @@ __all__ = [
     "constrain",
     "convex",
     "explain",
+    "find_mode",
     "penalties",
     "sample",
     "sample_target",

@@ -38,13 +38,27 @@ def solve(level: Walls, widths: np.ndarray) -> Solution:
 
     A narrow coordinate that was found as a difference of wide ones would lose its digits.
     """
-    fixed = _fix(level)
-    rest = level.restrict(fixed.basis, fixed.origin, fixed.size)
-    solution = fixed.then(_eliminate(rest, widths[fixed.free]))
+    solution = _tie(level)
+    rest = level.restrict(solution.basis, solution.origin, solution.size)
+    fixed = _fix(rest)
+    rest, solution = rest.restrict(fixed.basis, fixed.origin, fixed.size), solution.then(fixed)
+    solution = solution.then(_eliminate(rest, widths[solution.free]))
     residual, size = level.image(solution.origin), level.magnitude(solution.size)
     for row in np.flatnonzero(np.abs(residual) > CROSSED * size)[:1]:
         raise Conflict(level[row[None]], np.ones(1))
     return solution
+
+
+def _tie(level: Walls) -> Solution:
+    """Solve the rows that set one coordinate equal to another, exactly and in linear time."""
+    dim = level.matrix.shape[1]
+    balanced = (level.offset == 0) & (level.matrix @ np.ones(dim) == 0)
+    ties = level.matrix[balanced & (matrices.row_counts(level.matrix) == 2)]
+    pairs = ties.nonzero()[1].reshape(-1, 2)
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (dim, dim))
+    labels = connected_components(links, directed=False)[1]
+    free = np.unique(labels, return_index=True)[1]
+    return Solution(matrices.identity(free.size)[labels], np.zeros(dim), np.zeros(dim), free)
 
 
 def _fix(level: Walls) -> Solution:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_lift.convex import matrices
+from pymc_lift.convex.errors import InputError
+from pymc_lift.convex.matrices import finite
 from pymc_lift.convex.scale import Scale
 from pymc_lift.convex.target import Target
 from pymc_lift.graph import draws, verification
@@ -131,6 +133,23 @@ class Reading:
         change = self._tracker.refresh(self._stale)
         self._stale = 0
         return change
+
+    def hold(self, given: Mapping[str, Any]) -> None:
+        """Put the outside variables at natural values, given by name."""
+        values, point = self._model.values, {}
+        for variable in (v for v in self._model.variables if v.name in self.left_out):
+            what = f"The value given for '{variable.name}'"
+            value = finite(given[variable.name], what)
+            if value.shape not in ((), variable.shape):
+                raise InputError(f"{what} has shape {value.shape}, and must have {variable.shape}.")
+            value = value + np.zeros(variable.shape)
+            with np.errstate(all="ignore"):
+                point[variable.value_var.name] = raw = variable.transformed(value, values)
+                natural = variable.natural(raw, values)
+            if not (np.isfinite(raw).all() and np.allclose(natural, value, 1e-5)):
+                raise InputError(f"{what} must lie inside the support of its prior.")
+            values.set(variable.node, natural)
+        self.update(point)
 
     def to_natural(self, point: Point) -> np.ndarray:
         """Return x at a point."""
