@@ -32,7 +32,7 @@ class Function:
     closed_prox: ClassVar[Routine | None] = None
     separable: ClassVar[bool] = False  # a sum over the entries of z
     stackable: ClassVar[bool] = True  # two of them are one, of the joined vectors
-    polyhedral: ClassVar[bool] = False  # few slopes change between nearby points
+    polyhedral: ClassVar[bool] = False  # piecewise linear; if separable, kinked at zero only
     smooth: ClassVar[bool] = False  # its curvature is bounded
     opaque: ClassVar[bool] = False  # known through its oracles only
     degree: ClassVar[int] = 2  # how fast it grows about its minimum

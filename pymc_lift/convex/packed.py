@@ -27,6 +27,7 @@ class PackedTerm(Record):
     A quadratic one is ``|z|**2 / 2`` and a linear one ``sum(z)``. Row i of ``response``,
     where it is kept, is what a unit slope in entry i does to a whole state vector;
     ``push`` is its product with ``pushed_slope``. ``norm`` bounds the operator's square.
+    A separable polyhedral term has its slopes below and above zero in ``sides``.
     """
 
     oracle: Oracle
@@ -37,16 +38,21 @@ class PackedTerm(Record):
     weight: float
     index: int
     norm: float
+    sides: Table
     response: Table
     pushed_slope: Vector
     push: Vector
 
 
 class Face(Record):
-    """A sum of terms. ``owner`` is the named constraint that a region belongs to."""
+    """A sum of terms, ``kinked`` if all its curved ones have ``sides``.
+
+    ``owner`` is the named constraint that a region belongs to.
+    """
 
     terms: list[PackedTerm]
     curved: bool
+    kinked: bool
     untrusted: bool
     by_prox: bool
     owner: int
@@ -155,9 +161,14 @@ class Packing:
                 norm=_squared_norm(term) if prox else 0.0,
             )
         terms = [self._packed[k] for k in members]
+        curved = [(t, self.sources[t.index].function) for t in terms if t.shape == CURVED]
+        kinked = bool(curved) and all(f.separable and f.polyhedral for _, f in curved)
+        for packed, function in curved if kinked else []:
+            packed.sides = np.broadcast_arrays(*function.tails(), packed.oracle.z)[:2]
         return Face(
             terms=terms,
-            curved=any(term.shape == CURVED for term in terms),
+            curved=bool(curved),
+            kinked=kinked,
             untrusted=any(self.sources[k].function.opaque for k in members),
             by_prox=prox,
         )

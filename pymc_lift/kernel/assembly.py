@@ -43,7 +43,7 @@ def assemble_chain(
     state, row = np.zeros(lifted.state.size), np.zeros(len(STATS) + len(names) + 1)
     lifted.base, hits = state[: packing.target.dim], row[len(STATS) :]
     trip = flight(lifted, tuning.kick, options.max_bounces, hits)
-    trip.gravities[packing.problem.n_regions :] = tuning.gravities[: len(packing.roles)]
+    trip.slopes[packing.problem.n_regions :] = tuning.slopes[: len(packing.roles)]
     chain = Chain(
         lifted=lifted,
         bundle=bundle(lifted, options.max_proposals, hits),

@@ -132,12 +132,12 @@ def _iterate(chain: Chain, solver: Any, rng: Generator) -> None:
 
 @compiled
 def _tune_flight(chain: Chain, outcome: int) -> None:
-    """Move the gravities to the root mean square of the subgradients that the flight met."""
+    """Follow the root mean square of the subgradients, and the acceptance under kicks."""
     trip, gain = chain.flight, 1.0 / min(chain.age + 2.0, 30.0)
-    for k in range(trip.gravities.size):
+    for k in range(trip.slopes.size):
         if trip.counts[k]:
-            square = max(trip.squares[k] / (trip.counts[k] * chain.pace**2), 0.25)
-            trip.gravities[k] *= min(square / trip.gravities[k] ** 2, 1e4) ** (0.5 * gain)
+            square = max(trip.squares[k] / (trip.counts[k] * chain.pace**2), 0.1)
+            trip.slopes[k] *= min(square / trip.slopes[k] ** 2, 1e4) ** (0.5 * gain)
     if outcome == DIVERGED:
         chain.duration *= 0.5
     elif trip.kick:

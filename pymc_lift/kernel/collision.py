@@ -8,6 +8,7 @@ from pymc_lift.convex.linear import dot
 from pymc_lift.convex.oracle import BOTH
 from pymc_lift.convex.packed import CURVED, LINEAR, QUADRATIC, Face, Problem
 from pymc_lift.convex.records import Record, Vector
+from pymc_lift.kernel.kinks import Kinks, cross_kinks, list_kinks, tangent_at
 
 # A bounce happens this long before the boundary, so that rounding never carries it outside.
 BACK_OFF = 1e-9
@@ -19,7 +20,8 @@ class Ball(Record):
     Face k's level moves at ``rates[k]`` and is pulled down by ``pulls[k]``, the square of
     its gravity. Its curved terms have a tangent with value ``planes[k]`` at the ball,
     changing at ``tilts[k]``. Only the first ``n_faces`` faces, which fill the first
-    ``size`` entries of a state, are in play. ``blind`` marks a hit that has no normal.
+    ``size`` entries of a state, are in play. A hit is first sought within
+    ``reaches[k]``. ``blind`` marks a hit that has no normal.
     """
 
     problem: Problem
@@ -32,6 +34,8 @@ class Ball(Record):
     pulls: Vector
     planes: Vector
     tilts: Vector
+    reaches: Vector
+    kinks: Kinks
     blind: bool
     normal: Vector
     push: Vector
@@ -111,6 +115,29 @@ def hit_plain_face(ball: Ball, k: int) -> float:
     """Return the time to a face that has no curved terms."""
     gap, rate, pull = _parabola(ball, k)
     return max(_landing(gap, rate, pull) - BACK_OFF, 0.0)
+
+
+@compiled
+def hit_kinked_face(ball: Ball, k: int, limit: float) -> float:
+    """Return the time to a piecewise linear face, or ``limit`` if that comes first."""
+    gap, rate, pull = _parabola(ball, k)
+    for reach in (ball.reaches[k], 4.0 * ball.reaches[k], limit):
+        time = horizon = min(reach, limit)
+        list_kinks(ball.kinks, ball.problem.faces[k], ball.state, ball.velocity, horizon)
+        ball.problem.calls += 1
+        # Each root lies in an earlier piece than the last, until it lies in its own.
+        for _ in range(ball.kinks.count + 1):
+            value, tilt = tangent_at(ball.kinks, time)
+            root = _landing(gap - value, rate - tilt, pull)
+            if not root < time:
+                break
+            time = root
+        if time < horizon:
+            cross_kinks(ball.kinks, time)
+            return max(time - BACK_OFF, 0.0)
+        if horizon == limit:
+            break
+    return limit
 
 
 @compiled

@@ -17,9 +17,11 @@ from pymc_lift.kernel.collision import (
     Ball,
     first_wall,
     hit_curved_face,
+    hit_kinked_face,
     hit_plain_face,
     take_tangent,
 )
+from pymc_lift.kernel.kinks import kinks
 from pymc_lift.kernel.noise import fill_gaussian
 from pymc_lift.kernel.reflection import reflect_in_face, reflect_in_wall, respond, turn_back
 
@@ -29,13 +31,14 @@ LANDED, REJECTED, DIVERGED = 0, 1, 2
 class Flight(Record):
     """A flight's settings, and what the latest one met.
 
+    ``slopes[k]`` is the usual length of face k's subgradient, which sets its gravity.
     ``kick`` is the longest time between kicks, or zero for none. Face k was hit
     ``counts[k]`` times, by subgradients whose squared lengths sum to ``squares[k]``.
     """
 
     ball: Ball
     lifted: LiftedSet
-    gravities: Vector
+    slopes: Vector
     kick: float
     max_bounces: int
     bounces: int
@@ -49,8 +52,8 @@ def flight(lifted: LiftedSet, kick: float, max_bounces: int, hits: np.ndarray) -
     """Allocate a flight. ``hits`` counts the bounces off each named constraint."""
     problem, size = lifted.problem, lifted.state.size
     state, velocity, push = np.zeros((3, size))
-    levels, rates, pulls, planes, tilts, gravities, squares, counts = np.zeros(
-        (8, lifted.values.size)
+    levels, rates, pulls, planes, tilts, reaches, slopes, squares, counts = np.zeros(
+        (9, lifted.values.size)
     )
     ball = Ball(
         problem=problem,
@@ -63,13 +66,15 @@ def flight(lifted: LiftedSet, kick: float, max_bounces: int, hits: np.ndarray) -
         pulls=pulls,
         planes=planes,
         tilts=tilts,
+        reaches=reaches + np.inf,
+        kinks=kinks(problem.faces, size),
         normal=np.zeros(problem.dim),
         push=push,
     )
     return Flight(
         ball=ball,
         lifted=lifted,
-        gravities=gravities,
+        slopes=slopes,
         kick=kick,
         max_bounces=max_bounces,
         squares=squares,
@@ -88,9 +93,13 @@ def _launch(trip: Flight, state: Vector, pace: float, rng: Generator) -> None:
     map_direction(problem, ball.velocity[: ball.size], ball.n_faces)
     for k in range(ball.n_faces):
         if k >= problem.n_regions:
-            gravity = pace * trip.gravities[k]
+            # Few dimensions need more gravity to mix the energy. In many, it only adds bounces.
+            slope = trip.slopes[k]
+            gravity = pace * min(1.5 * slope, np.sqrt(0.3 * slope * slope + 6.0))
+            ball.reaches[k] = 4.0 / (pace * slope)
             ball.rates[k], ball.pulls[k] = gravity * rng.standard_normal(), gravity * gravity
-        take_tangent(ball, k, 0.0)
+        if not problem.faces[k].kinked:
+            take_tangent(ball, k, 0.0)
         for term in problem.faces[k].terms:
             clear(term.pushed_slope)
             clear(term.push)
@@ -114,16 +123,20 @@ def _coast(trip: Flight, duration: float) -> bool:
     ball, problem = trip.ball, trip.ball.problem
     while trip.bounces <= trip.max_bounces and not problem.status:
         wall, time = first_wall(ball, duration)
-        face, ball.blind = -1, False
+        face, blind = -1, False
         # The closed forms go first, since they shorten the searches.
         for k in range(ball.n_faces):
             hit = np.inf if problem.faces[k].curved else hit_plain_face(ball, k)
             if hit < time:
                 face, time = k, hit
         for k in range(ball.n_faces):
-            hit = hit_curved_face(ball, k, time) if problem.faces[k].curved else np.inf
+            ball.blind = False
+            if problem.faces[k].kinked:
+                hit = hit_kinked_face(ball, k, time)
+            else:
+                hit = hit_curved_face(ball, k, time) if problem.faces[k].curved else np.inf
             if hit < time:
-                face, time = k, hit
+                face, time, blind = k, hit, ball.blind
         _advance(ball, time)
         duration -= time
         if face < 0 and wall < 0:
@@ -132,7 +145,7 @@ def _coast(trip: Flight, duration: float) -> bool:
         if face < 0:
             reflect_in_wall(ball, wall)
             trip.hits[problem.wall_owner[wall]] += 1
-        elif ball.blind:
+        elif blind:
             turn_back(ball)
         else:
             trip.squares[face] += reflect_in_face(ball, face)

@@ -56,14 +56,14 @@ def reflect_in_face(ball: Ball, k: int) -> float:
         respond(ball, push)
     else:
         clear(push)
+    gradient = ball.normal
     for term in terms:
         if term.response.size:
             _follow_slope(term)
             add(term.weight, term.push, push)
-    approach, square = -ball.rates[k], 0.0
-    for term in terms:
-        approach += term.weight * dot(term.oracle.slope, ball.velocity[term.start :])
-        square += term.weight * dot(term.oracle.slope, push[term.start :])
+            # Responses are kept only where y is white, so that the push starts with the gradient.
+            gradient = push[: gradient.size]
+    approach, square = dot(gradient, ball.velocity) - ball.rates[k], dot(gradient, push)
     impulse = 2.0 * max(approach, 0.0) / (square + ball.pulls[k])
     add(-impulse, push, ball.velocity[: ball.size])
     ball.rates[k] += impulse * ball.pulls[k]

@@ -225,7 +225,7 @@ class Sampler:
         chain, tuning = self._chain, self.tuning
         chain.tuning = tune = tune and self.options.adapts
         if tune:
-            length = warmup.window_length(tuning.windows, self.target)
+            length = tuning.window_length
             count, size = min(count, length - self.age), chain.state.size
             if self.window.shape[1] != size:
                 rows = min(length, max(_WINDOW_ENTRIES // size, 8))
@@ -275,7 +275,7 @@ class Sampler:
                 fixed = self.target is self.survey.target and not self.reshapes
                 warmup.learn(tuning, target, frame, states, fixed)
                 warmup.check_spread(tuning, self.survey)
-            tuning.windows += 1
+            warmup.next_window(tuning, self.target, frame.metric)
             self.window, self.age = np.zeros((0, 0)), 0
             self._rebuild(u)
 

@@ -19,8 +19,8 @@ from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel.chain import Chain
 from pymc_lift.kernel.options import Options
 
-FIRST_DURATION, FIRST_KICK = 2.0, 0.4
-_SHORTEST = 1.6
+FIRST_DURATION, FIRST_KICK = 2.3, 0.4
+_SHORTEST = 2.1
 
 
 @dataclass(eq=False)
@@ -37,11 +37,12 @@ class Tuning:
     metric: Metric
     reference: np.ndarray
     eta: float
-    gravities: np.ndarray
+    slopes: np.ndarray
     kick: float
     duration: float = FIRST_DURATION
     usual_duration: float = FIRST_DURATION
     windows: int = 0
+    window_length: int = 30
 
     def as_dict(self) -> dict[str, Any]:
         """Return a copy made of dicts, lists, arrays and numbers."""
@@ -59,9 +60,18 @@ def _is_structured(target: Target) -> bool:
     return not target.regions and not any(term.function.opaque for term in target.terms)
 
 
-def window_length(index: int, target: Target) -> int:
-    """Return the number of draws in a window. Shape that only draws show needs more windows."""
-    return int(20 * (2.3 if _is_structured(target) else 1.35) ** index)
+def next_window(tuning: Tuning, target: Target, before: Metric) -> None:
+    """Lengthen the window, and quickly once the metric has settled.
+
+    Shape that only the draws show is found a little at a time, in many windows.
+    """
+    old, new = (
+        np.abs(m.root) if m.root.ndim == 1 else np.hypot.reduce(m.root, axis=1)
+        for m in (before, tuning.metric)
+    )
+    settled = _is_structured(target) and np.abs(np.log(np.abs(new / old))).max() < np.log(3.0)
+    tuning.windows += 1
+    tuning.window_length = int(tuning.window_length * (4.0 if settled else 1.3))
 
 
 def _first_kick(target: Target) -> float:
@@ -87,7 +97,7 @@ def first_tuning(
         layout, metric = DIAGONAL, Metric.plain(np.ones(target.dim))
     parts = list(zip(target.terms, shares(roots), strict=False))
     loads = [[share for term, share in parts if term.role == role] for role in "hf"]
-    gravities = [max(np.sqrt(target.dim * sum(load)), 0.5) for load in loads if load]
+    slopes = [max(np.sqrt(target.dim * sum(load)), 0.5) for load in loads if load]
     return Tuning(
         centre=u,
         stiffness=stiffness,
@@ -95,7 +105,7 @@ def first_tuning(
         metric=metric,
         reference=np.zeros(0),
         eta=options.eta or 0.3 / target.dim,
-        gravities=np.array(gravities),
+        slopes=np.array(slopes),
         kick=_first_kick(target) if options.adapts and options.flights else 0.0,
     )
 
@@ -104,7 +114,7 @@ def read_back(tuning: Tuning, chain: Chain) -> None:
     """Copy what compiled code has adapted."""
     tuning.eta, tuning.kick = chain.eta, chain.flight.kick
     tuning.duration = chain.duration or tuning.duration
-    tuning.gravities = chain.flight.gravities[chain.lifted.problem.n_regions :].copy()
+    tuning.slopes = chain.flight.slopes[chain.lifted.problem.n_regions :].copy()
 
 
 def _tuned_duration(duration: float, draws: np.ndarray, longest: float) -> float:
@@ -116,9 +126,8 @@ def _tuned_duration(duration: float, draws: np.ndarray, longest: float) -> float
     memory = np.einsum("ij,ij->j", draws[1:], draws[:-1]) / variance
     # The largest of many estimates is mostly noise, so take that much off.
     noise = np.sqrt(np.log(draws.shape[1]) / len(draws))
-    slowest = np.clip(max(memory.max() - noise, np.median(memory)), 0.02, 0.9)
-    change = np.clip(np.sqrt(np.log(0.25) / np.log(slowest)), 0.7, 2.0)
-    return float(np.clip(duration * change, _SHORTEST, longest))
+    slowest = max(memory.max() - noise, np.median(memory))
+    return float(np.clip(duration * np.exp(slowest - 0.05), _SHORTEST, longest))
 
 
 def learn(tuning: Tuning, target: Target, frame: Frame, states: np.ndarray, fixed: bool) -> None:

@@ -1,0 +1,90 @@
+"""When a ball meets a face whose curved terms are piecewise linear, with kinks at zero.
+
+Few kinks lie between two bounces. One pass lists them, and the search then reads that list.
+"""
+
+import numpy as np
+
+from pymc_lift.convex.compiler import compiled
+from pymc_lift.convex.packed import CURVED, Face
+from pymc_lift.convex.records import Indices, Record, Vector
+
+
+class Kinks(Record):
+    """The slopes ``below`` and ``above`` zero, and the present ``slopes``, laid out like a state.
+
+    Along the path, the face's curved terms start at ``value`` and rise at ``tilt``. For j under
+    ``count``, entry ``entries[j]`` crosses zero at ``times[j]`` and adds ``gains[j]`` to the tilt.
+    """
+
+    below: Vector
+    above: Vector
+    slopes: Vector
+    value: float
+    tilt: float
+    count: int
+    entries: Indices
+    times: Vector
+    gains: Vector
+
+
+def kinks(faces: list[Face], size: int) -> Kinks:
+    """Allocate the record. The kinked terms' oracles then keep their slopes in it."""
+    below, above, slopes, times, gains = np.zeros((5, size))
+    for term in (term for face in faces if face.kinked for term in face.terms):
+        if term.shape == CURVED:
+            rows = slice(term.start, term.stop)
+            (below[rows], above[rows]), term.oracle.slope = term.sides, slopes[rows]
+    entries = np.zeros(size + 1, dtype=np.int64)
+    return Kinks(below=below, above=above, slopes=slopes, entries=entries, times=times, gains=gains)
+
+
+@compiled
+def list_kinks(ahead: Kinks, face: Face, state: Vector, velocity: Vector, horizon: float) -> None:
+    """Take the slopes at a state, and list the kinks that are crossed before ``horizon``."""
+    ahead.value, ahead.tilt, ahead.count = 0.0, 0.0, 0
+    for term in face.terms:
+        if term.shape != CURVED:
+            continue
+        start, entries, count = term.start, ahead.entries, ahead.count
+        rows, speeds = state[start : term.stop], velocity[start:]
+        below, above, slopes = ahead.below[start:], ahead.above[start:], ahead.slopes[start:]
+        value, tilt = 0.0, 0.0
+        for i in range(rows.size):
+            low, high = below[i], above[i]
+            slopes[i] = slope = high if rows[i] > 0.0 else low
+            value += slope * rows[i]
+            tilt += slope * speeds[i]
+        # Writing always and counting sometimes avoids a branch that cannot be predicted.
+        for i in range(rows.size):
+            entries[np.uint64(count)] = start + i
+            count += rows[i] * (rows[i] + horizon * speeds[i]) <= 0.0
+        for j in range(ahead.count, count):
+            i = entries[j] - start
+            crosses = speeds[i] * (1.0 if rows[i] > 0.0 else -1.0) < 0.0
+            ahead.times[j] = -rows[i] / speeds[i] if crosses else horizon
+            ahead.gains[j] = term.weight * (above[i] - below[i]) * abs(speeds[i])
+        ahead.value += term.weight * value
+        ahead.tilt += term.weight * tilt
+        ahead.count = count
+
+
+@compiled
+def tangent_at(ahead: Kinks, time: float) -> tuple[float, float]:
+    """Return the present value and the tilt of the linear piece that holds just before ``time``."""
+    times, gains, value, tilt = ahead.times[: ahead.count], ahead.gains, ahead.value, ahead.tilt
+    for j in range(times.size):
+        gain = gains[j] * (times[j] < time)
+        value -= gain * times[j]
+        tilt += gain
+    return value, tilt
+
+
+@compiled
+def cross_kinks(ahead: Kinks, time: float) -> None:
+    """Change the slopes to those that hold just before ``time``."""
+    for j in range(ahead.count):
+        i = np.uint64(ahead.entries[j])
+        now, low, high = ahead.slopes[i], ahead.below[i], ahead.above[i]
+        other = high if now == low else low
+        ahead.slopes[i] = other if ahead.times[j] < time else now
