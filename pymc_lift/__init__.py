@@ -16,6 +16,8 @@ from pymc_lift.convex.errors import (
 from pymc_lift.explanation import explain
 from pymc_lift.mode import find_mode
 from pymc_lift.penalties import add_term
+from pymc_lift.plots import plot_health
+from pymc_lift.report import constraint_report
 from pymc_lift.sampling import sample
 from pymc_lift.step import LiftedProximal
 
@@ -31,10 +33,12 @@ __all__ = [
     "TooLargeError",
     "add_term",
     "constrain",
+    "constraint_report",
     "convex",
     "explain",
     "find_mode",
     "penalties",
+    "plot_health",
     "sample",
     "sample_target",
 ]

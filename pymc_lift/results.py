@@ -1,6 +1,7 @@
 """Turning whole chains into an ArviZ result, through PyMC's own converter."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -14,6 +15,7 @@ from pymc_lift.health import advice
 from pymc_lift.kernel.chain import STATS
 
 HITS = "hits_"
+_STEP = r"^sampler_\d+__"
 _log = logging.getLogger("pymc")
 
 
@@ -85,3 +87,13 @@ def check_convergence(result: Any, model: Any) -> None:
     """Log PyMC's warnings, but for the one on divergences, whose advice is meant for NUTS."""
     warnings = run_convergence_checks(result, model)
     log_warnings([warning for warning in warnings if warning.kind != WarningType.DIVERGENCES])
+
+
+def read_stat(result: Any, group: str, name: str) -> np.ndarray | None:
+    """Return a statistic by chain and draw, summed over the steps that report it, if any do."""
+    stats = getattr(result, group, None)
+    if stats is None:
+        return None
+    # A Zarr trace puts the step's number before each name.
+    found = [stats[key].values for key in stats.data_vars if re.sub(_STEP, "", key) == name]
+    return sum(v.reshape(*v.shape[:2], -1).sum(axis=2) for v in found) if found else None
