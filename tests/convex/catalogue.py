@@ -3,7 +3,7 @@
 import inspect
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pymc_lift import convex as cx
 from pymc_lift.convex import functions, sets, sums
@@ -35,6 +35,10 @@ def _nuclear(shape):
     return cx.NuclearNorm(shape, 2.0), lambda z: 2 * np.linalg.norm(z.reshape(shape), "nuc")
 
 
+def _truncated(z, lower, upper):
+    return stats.norm.logpdf(0) - stats.truncnorm.logpdf(0, lower - z, upper - z, loc=z)
+
+
 def _spectrum(z):
     return np.linalg.eigvalsh(z.reshape(3, 3) + z.reshape(3, 3).T) / 2
 
@@ -55,6 +59,10 @@ FUNCTIONS = {
     "Quadratic": _separable(cx.Quadratic, lambda z: z * z / 2),
     "Softplus": _separable(cx.Softplus, lambda z: np.logaddexp(0, z)),
     "Total": _separable(cx.Total, lambda z: z),
+    "TruncatedQuadratic": [
+        *_separable(lambda w: cx.TruncatedQuadratic(w, -0.5, 2), lambda z: _truncated(z, -0.5, 2)),
+        (cx.TruncatedQuadratic(upper=1), lambda z: _truncated(z, -np.inf, 1).sum()),
+    ],
     "L2Norm": _grouped(cx.L2Norm, np.linalg.norm),
     "MaxNorm": _grouped(cx.MaxNorm, lambda z: np.abs(z).max()),
     "LogSumExp": _grouped(cx.LogSumExp, special.logsumexp),

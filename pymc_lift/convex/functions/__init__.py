@@ -14,3 +14,4 @@ from pymc_lift.convex.functions.probit import Probit as Probit
 from pymc_lift.convex.functions.quadratic import Quadratic as Quadratic
 from pymc_lift.convex.functions.softplus import Softplus as Softplus
 from pymc_lift.convex.functions.total import Total as Total
+from pymc_lift.convex.functions.truncated import TruncatedQuadratic as TruncatedQuadratic
