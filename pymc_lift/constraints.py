@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_lift.convex.errors import InputError
 from pymc_lift.graph.nodes import ROUNDING, Node, ancestry, kind, operands
-from pymc_lift.graph.supplied import TOLERANCES
+from pymc_lift.graph.operations import TOLERANCES
 
 _COMPARISONS = ("EQ", "LE", "GE")
 _CONJUNCTIONS = ("AND", "All", "Mul", "DimShuffle", "MakeVector", "Join")

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pymc_lift.convex.errors import InputError
 from pymc_lift.convex.matrices import finite
 from pymc_lift.graph.nodes import Node
-from pymc_lift.graph.supplied import Supplied
+from pymc_lift.graph.operations import Supplied
 
 __all__ = [
     "add_term",

@@ -19,7 +19,7 @@ class Kind(NamedTuple):
     """A convex function: ``factor`` times a catalogue function, if it has one."""
 
     function: Any
-    trend: int
+    trend: int | None
     low: float = 0.0
     factor: float = 1.0
 
@@ -33,6 +33,7 @@ KINDS = {
     "neglog": Kind(functions.NegativeLog, FALLING, -np.inf),
     "softplus": Kind(functions.Softplus, RISING),
     "probit": Kind(functions.Probit, FALLING),
+    "truncated": Kind(functions.TruncatedQuadratic, None, -np.inf),
     "norm": Kind(functions.L2Norm, EVEN),
     "maxnorm": Kind(functions.MaxNorm, EVEN),
     "logsumexp": Kind(functions.LogSumExp, RISING, -np.inf),
@@ -74,7 +75,8 @@ class Atom(Source):
             return self.detail(weight=weights[0]), self.argument
         kept, kind = np.flatnonzero(weights), KINDS[self.kind]
         weights = kind.factor * weights[kept]
-        others = [extra[kept] for extra in (self.groups, self.detail) if extra is not None]
+        extras = (self.detail or ()) if self.groups is None else (self.groups,)
+        others = [extra[kept] for extra in extras]
         function = kind.function(weights[0] if (weights == weights[0]).all() else weights, *others)
         return function, self.argument.take(self.rows(kept))
 
@@ -93,6 +95,18 @@ def offender(form: Form, wanted: int) -> Atom | None:
         if atom.flaw or atom.kind == "barrier" or (coefficients < 0).any():
             return atom
     return None
+
+
+def may_be_nan(form: Form) -> bool:
+    """Tell whether a form might be undefined somewhere within the variables' bounds."""
+    pending, seen = list(form.atoms), set(form.atoms)
+    while pending:
+        atom = pending.pop()
+        if atom.domain and (atom.domain.argument.ceiling() > 0).any():
+            return True
+        pending += (inner for inner in atom.argument.atoms if inner not in seen)
+        seen.update(atom.argument.atoms)
+    return False
 
 
 def compose(atom: Atom, trend: int | None) -> Atom:
@@ -213,4 +227,4 @@ def multiple(form: Form, base: Form) -> np.ndarray | None:
         return None
     constant = (base.uses() == 0) & (base.offset != 0)
     factors = np.where(constant, form.offset / np.where(constant, base.offset, 1.0), factors)
-    return factors if close(form.offset, factors * base.offset) else None
+    return factors if np.allclose(form.offset, factors * base.offset, 1e-12, 0.0) else None

@@ -1,7 +1,7 @@
 """Choosing the variables to sample."""
 
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -95,7 +95,7 @@ class Chooser:
         return sorted(block, key=lambda variable: variable.bit), reasons
 
     def _judge(
-        self, block: list[FreeVariable], errors: dict[FreeVariable, Exception], awkward: int
+        self, block: list[FreeVariable], errors: Mapping[FreeVariable, Exception], awkward: int
     ) -> None:
         """Refuse a block that misses the point of the model, and warn of what it leaves undone."""
         mask = self.model.graph.mask(variable.node for variable in block)

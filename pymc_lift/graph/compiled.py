@@ -11,17 +11,20 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numba.core.errors import NumbaError
+from pytensor.gradient import NullTypeGradError
 from scipy import sparse
 
 from pymc_lift.convex.compiler import compile_callback
 from pymc_lift.convex.custom import OpaqueFunction
-from pymc_lift.convex.errors import NotLogConcaveError
+from pymc_lift.convex.errors import NotLogConcaveError, OracleError
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.oracle import Oracle
 from pymc_lift.convex.solvers import prox_by_bundle
 from pymc_lift.graph.forms import Form
 from pymc_lift.graph.nodes import Graph, Node, ancestry, kind, operands
 from pymc_lift.graph.reader import Reader
+from pymc_lift.graph.refusals import describe
 
 _programs: weakref.WeakKeyDictionary[Graph, dict[Any, "Program"]] = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
@@ -64,7 +67,13 @@ class Program:
         """Where the machine code starts. The first use compiles it."""
         with _lock, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
-            self._callback = self._callback or self._compile()
+            try:
+                self._callback = self._callback or self._compile()
+            except (NotImplementedError, NullTypeGradError, NumbaError) as error:
+                raise OracleError(
+                    f"PyTensor cannot compile `{describe(self.bodies[0])}` and its gradient with "
+                    "Numba. Give the term as a CustomFunction, through pymc_lift.add_term."
+                ) from error
         return self._callback.address
 
     def _cut(self, vector: Node, nodes: Sequence[Node], start: int = 0) -> list[Node]:
@@ -118,7 +127,8 @@ def _evaluator(function: Any) -> Any:
             slope = function(beside, given)[1]
         for i in range(z.size):
             oracle.slope[i] = slope[i]
-        oracle.value = value[0] if np.isfinite(slope.sum()) else np.inf
+        # A slope that is still NaN must raise an error: infinity would cut the support.
+        oracle.value = value[0] + (0.0 if np.isfinite(slope.sum()) else np.abs(slope).sum())
 
     return evaluate
 

@@ -31,7 +31,9 @@ class Condition:
         if isinstance(value, Condition):
             return value
         if isinstance(value, Form):
-            unknown = flawed(value.shape, "is used as a condition but is no comparison", value)
+            unknown = flawed(
+                value.shape, "is used as a condition but is no comparison", value, kind="test"
+            )
             return cls(unknown, unknown)
         truth = np.asarray(value, bool)
         return cls(Form.of(~truth), Form.of(truth))
@@ -80,7 +82,7 @@ def _either(form: Form, axes: tuple[int, ...]) -> Form:
     result = (form * (possible & (count == 1) & ~certain)).sum(axes)
     several = ((count > 1) & ~certain).reshape(result.shape)
     if several.any():
-        result = result + flawed(result.shape, _UNION) * several
+        result = result + flawed(result.shape, _UNION, kind="test") * several
     return result + (count == 0).reshape(result.shape)
 
 

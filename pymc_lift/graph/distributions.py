@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_lift.graph.nodes import Node, kind, operands
+from pymc_lift.graph.operations import TruncatedLoss
 
 
 @dataclass
@@ -28,8 +29,8 @@ class Density:
         Parameters of the part of the normalising constant that ``logs`` leaves out.
     kinks : list
         Expressions in which it has a kink.
-    concave_in : Node, optional
-        A location in which it is log-concave by a theorem that the composition rules lack.
+    alternative : Density, optional
+        Another way to write it, for a block that one of the ``fixed`` parameters depends on.
     """
 
     logs: list[Node]
@@ -38,12 +39,12 @@ class Density:
     fixed: dict[str, Node] = field(default_factory=dict)
     hidden: list[Node] = field(default_factory=list)
     kinks: list[Node] = field(default_factory=list)
-    concave_in: Node = None
+    alternative: "Density | None" = None
 
     def __and__(self, other: "Density") -> "Density":
         lists = ("logs", "support", "defined", "hidden", "kinks")
         joined = {name: getattr(self, name) + getattr(other, name) for name in lists}
-        others = {name + "'" * (name in self.fixed): node for name, node in other.fixed.items()}
+        others = {name + "_" * (name in self.fixed): node for name, node in other.fixed.items()}
         return Density(**joined, fixed=self.fixed | others)
 
 
@@ -88,7 +89,10 @@ def density(rv: Node, value: Node) -> Density:
 
 
 def _rate(scale: Node) -> Node:
-    return operands(scale)[0] * 1.0 if kind(scale) == "Reciprocal" else 1.0 / scale
+    """Undo PyMC's conversion of a rate to a scale, since the rate may be affine in the block."""
+    if kind(scale) == "DimShuffle":
+        return _rate(operands(scale)[0]).dimshuffle(scale.owner.op.new_order)
+    return _real(operands(scale)[0]) if kind(scale) == "Reciprocal" else 1.0 / scale
 
 
 @_distribution("FlatRV")
@@ -241,15 +245,18 @@ def _cut(base: Density, value: Node, lower: Node, upper: Node, **others: Node) -
 
 @_distribution("TruncatedRV")
 def _truncated(value: Node, base: Node, lower: Node, upper: Node) -> Density:
-    others = {f"parameter {k + 1}": given for k, given in enumerate(parameters(base))}
+    tensors = (given for given in operands(base) if isinstance(given.type, pt.TensorType))
+    others = {"parameter" + "_" * k: given for k, given in enumerate(tensors)}
     return _cut(density(base, value), value, lower, upper, **others)
 
 
 @_distribution("TruncatedNormalRV")
 def _truncated_normal(value: Node, mu: Node, sigma: Node, lower: Node, upper: Node) -> Density:
     cut = _cut(_normal(value, mu, sigma), value, lower, upper, mu=mu)
-    # With the value given, mu is the natural parameter of an exponential family.
-    return replace(cut, hidden=[*cut.hidden, sigma], concave_in=mu)
+    loss = TruncatedLoss()(*((given - value) / sigma for given in (mu, lower, upper)))
+    in_mu = _cut(Density([-loss]), value, lower, upper, sigma=sigma)
+    in_mu.fixed["value"] = value
+    return replace(cut, hidden=[*cut.hidden, sigma], alternative=in_mu)
 
 
 @_distribution("CensoredRV")

@@ -27,7 +27,7 @@ def _is_maximum(atom: Atom, gap: Form) -> bool:
     if atom.kind not in ("abs", "hinge", "max", "maxnorm"):
         return False
     plain = all(inner.catalogued or inner.kind == "max" for inner in atom.argument.atoms)
-    return plain and (matrices.entries(gap.parts[atom]) >= 0).all()
+    return plain and bool((matrices.entries(gap.parts[atom]) >= 0).all())
 
 
 def _unfolded(gap: Form) -> list[Form] | None:

@@ -2,9 +2,10 @@
 
 import importlib
 import inspect
+import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor
@@ -13,11 +14,12 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import sparse, special
 
+from pymc_lift.convex.matrices import check_entries
 from pymc_lift.graph.nodes import Cache, Graph, Node, is_random, kind, operands, walk
 
-Kernel = Callable[..., Any]
+Kernel: TypeAlias = Callable[..., Any]
 
-_ENTRYWISE: dict[str, Kernel] = {
+_ENTRYWISE: dict[str, Any] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *terms: reduce(np.multiply, terms),
     "Cast": lambda x: x,
@@ -32,7 +34,7 @@ _ALONG_AXES = {
     "LogSoftmax": special.log_softmax,
     "LogSumExp": special.logsumexp,
 }
-_REDUCTIONS = {
+_REDUCTIONS: dict[str, Any] = {
     "Sum": np.sum,
     "Prod": np.prod,
     "Max": np.max,
@@ -57,13 +59,24 @@ def _widen(value: Any) -> Any:
     return value.astype(np.float64) if narrow else value
 
 
+def _within_limit(function: Kernel, *inputs: np.ndarray) -> Any:
+    size = math.prod(np.broadcast_shapes(*map(np.shape, inputs)))
+    check_entries(size, "An expression of the model")
+    return function(*inputs)
+
+
 def _entrywise(node: Node) -> Kernel | None:
-    function, spec = _ENTRYWISE.get(kind(node)), getattr(node.owner.op.scalar_op, "nfunc_spec", 0)
+    function, spec = (
+        _ENTRYWISE.get(kind(node)),
+        getattr(node.owner.op.scalar_op, "nfunc_spec", None),
+    )
     if function is None:
         if not spec or len(node.owner.outputs) > 1:
             return None
         module, _, name = spec[0].rpartition(".")
         function = getattr(importlib.import_module(module or "numpy"), name)
+    if node.ndim > 1 and len(operands(node)) > 1:
+        function = partial(_within_limit, function)
     if node.dtype.startswith("float"):
         return lambda *inputs: np.asarray(function(*(np.asarray(x, float) for x in inputs)))
     return lambda *inputs: np.asarray(function(*inputs), node.dtype)

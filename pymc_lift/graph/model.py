@@ -48,11 +48,10 @@ class Factor:
     def density(self) -> Density:
         """The log-density in the form that is read."""
         found = Density([self.value]) if self.is_potential else density(self.rv, self.value)
-        add = self.graph.add
-        for nodes in (found.logs, found.support, found.defined, found.hidden, found.kinks):
-            nodes[:] = map(add, nodes)
-        found.fixed = {name: add(node) for name, node in found.fixed.items()}
-        found.concave_in = None if found.concave_in is None else add(found.concave_in)
+        for each in filter(None, (found, found.alternative)):
+            for nodes in (each.logs, each.support, each.defined, each.hidden, each.kinks):
+                nodes[:] = map(self.graph.add, nodes)
+            each.fixed = {name: self.graph.add(node) for name, node in each.fixed.items()}
         if self.graph.mask(found.logs + found.support) & RANDOM:
             raise InputError(
                 f"'{self.name}' depends on random numbers that are not variables of the model, "

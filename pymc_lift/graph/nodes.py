@@ -1,7 +1,6 @@
 """A private copy of a model's graph, in which every node knows what it depends on."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,7 +23,6 @@ _SHAPED_BY_SHAPES = {"DimShuffle", "MakeVector", "Join", "Dot", "JoinDims", "Sca
 _SHAPED_BY_VALUES = {"Nonzero", "Unique", "ARange"}
 
 
-@cache
 def _class_name(cls: type) -> str:
     ours = cls.__module__.startswith(("pytensor.", "pymc.", "pymc_lift."))
     if not ours:

@@ -71,7 +71,7 @@ class Layout:
         if form.size > 1:
             matrix = matrices.tidy(matrix)
         if isinstance(matrix, np.ndarray):
-            matrix = np.require(matrix, requirements="CW")
+            matrix = np.require(matrix, requirements=["C", "W"])
         return matrix, finite(form.offset, f"The data of '{name}'").ravel()
 
 

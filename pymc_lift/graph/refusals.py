@@ -19,12 +19,16 @@ _REMEDY = " Rewrite the term, or "
 class Refusal(Exception):
     """A term's obstacle, before the term's name is known."""
 
+    def __init__(self, obstacle: str, vouchable: bool = True) -> None:
+        super().__init__(obstacle)
+        self.vouchable = vouchable
+
     def error(self, term: str, variables: str) -> NotLogConcaveError:
         """Return the error for the user."""
+        vouch = f" If you know that the term is log-concave, pass assume_convex=[{term!r}]."
         return NotLogConcaveError(
-            f"'{term}' cannot be proved log-concave in {variables}: {self}.{_REMEDY}"
-            "leave a variable to another sampler by listing the rest in `vars`. If you know that "
-            f"the term is log-concave, pass assume_convex=[{term!r}]."
+            f"'{term}' cannot be proved log-concave in {variables}: {self}.{_REMEDY}leave a "
+            f"variable to another sampler by listing the rest in `vars`.{vouch * self.vouchable}"
         )
 
 

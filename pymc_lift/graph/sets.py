@@ -34,6 +34,9 @@ class SetBuilder:
         """
         barriers = [atom for atom in energy.atoms if atom.kind == "barrier"]
         for atom in energy.atoms:
+            # A set without a separation oracle is of no use, even if it is convex.
+            if atom.kind == "test":
+                raise Refusal(str(blame(atom)), vouchable=False)
             if atom.kind in ("barrier", "supplied") and energy.parts[atom].min() < 0:
                 raise blame(atom)
             if atom.kind == "barrier":
@@ -86,10 +89,13 @@ class SetBuilder:
         self.parts.strict |= not (atom.forgiving or (redundant and not equality))
         if equality:
             if gap.atoms:
-                raise Refusal(f"`{describe(atom.origin)}` is an equality that is not linear")
+                raise Refusal(
+                    f"`{describe(atom.origin)}` is an equality that is not linear", vouchable=False
+                )
             self.parts.equalities.append(gap)
             self.parts.tied |= outside
             return
+        self.add_domains(gap)
         curved = gap.uses(gap.atoms) > 0
         # Which rows are redundant must not change from draw to draw.
         idle = curved | (redundant and not outside)
@@ -99,7 +105,6 @@ class SetBuilder:
             idle |= (gap.uses() == 0) & (gap.offset <= 0)
         self._add_wall(gap.take(np.flatnonzero(~curved & ~idle)))
         if (curved & ~idle).any():
-            self.add_domains(gap)
             self._add_curved(atom, rows[curved & ~idle])
 
     def _add_wall(self, gap: Form) -> None:
@@ -120,6 +125,7 @@ class SetBuilder:
                 entries = (gap.take(np.array(k)) for k in range(gap.size))
                 self.parts.regions += [summands(entry, self.name, True) for entry in entries]
             return
+        matrices.check_entries(rows.size * atom.size, f"The constraint '{self.name}'")
         body = self._difference(*atom.detail[0])
         for row in rows:
             weights = np.eye(1, atom.size, row).reshape(self.reader.values.shape(body))

@@ -11,7 +11,7 @@ from pymc_lift.graph.compiled import compile_sum
 from pymc_lift.graph.conditions import Condition
 from pymc_lift.graph.forms import Form, Source
 from pymc_lift.graph.model import Factor, ModelGraph
-from pymc_lift.graph.nodes import Node
+from pymc_lift.graph.nodes import Node, ancestry
 from pymc_lift.graph.parts import Parts, Summand, summands
 from pymc_lift.graph.pieces import Monomial, Piece, Splitter
 from pymc_lift.graph.quadratic import complete_squares
@@ -58,14 +58,18 @@ class FactorReading:
         self.factor, self._assumed = factor, assumed
         self._names = quote(variable.name for variable in model.among(factor.mask & reader.block))
         self._image = self._transform_tests(reader)
-        self._support = [test for test in density.support if test not in self._image]
         stuck = [name for name, node in density.fixed.items() if reader.varies(node)]
-        self._by_theorem = stuck == ["mu"] and self._natural_location(reader)
-        if stuck and not (self._by_theorem or assumed):
-            raise Refusal(f"its {stuck[0]} depends on the block").error(factor.name, self._names)
+        other = density.alternative
+        if stuck and other and not any(map(reader.varies, other.fixed.values())):
+            density, stuck = other, []
+        if stuck and not assumed:
+            raise Refusal(f"its {stuck[0].rstrip('_')} depends on the block").error(
+                factor.name, self._names
+            )
+        self._support = [test for test in density.support if test not in self._image]
 
         self._groups: dict[Monomial, list[Piece]] = defaultdict(list)
-        self.rest = []
+        self.rest: list[Piece] = []
         for piece in splitter.split(density.logs):
             (self._groups[piece.weight] if reader.varies(piece.body) else self.rest).append(piece)
         roots = [piece.body for group in self._groups.values() for piece in group]
@@ -88,12 +92,6 @@ class FactorReading:
         """Use PyMC's own log-density, as one opaque function."""
         self._whole, self.weights, self.rest = True, [], []
         self.mask |= reader.outside(self.factor.reference)
-
-    def _natural_location(self, reader: Reader) -> bool:
-        location = self.factor.density.concave_in
-        if location is None or reader.varies(self.factor.value):
-            return False
-        return not reader.form(location).atoms
 
     def _transform_tests(self, reader: Reader) -> list[Node]:
         variable = self.factor.variable
@@ -133,6 +131,16 @@ class FactorReading:
             with np.errstate(all="ignore"):
                 return self._read(reader)
         except Refusal as refusal:
+            # NaN spoils the patterns, and is the better explanation.
+            bodies = (piece.body for group in self._groups.values() for piece in group)
+            for node in ancestry(bodies, reader.known.__contains__):
+                found = reader.known[node]
+                if (
+                    isinstance(found, Form)
+                    and not reader.outside(node)
+                    and np.isnan(found.offset).any()
+                ):
+                    raise not_finite(self.factor.name) from None
             raise refusal.error(self.factor.name, self._names) from None
 
     def _read(self, reader: Reader) -> Parts:
@@ -150,7 +158,7 @@ class FactorReading:
                 found = self._sum(reader, energies, constant=bool(weight))
                 parts.terms += [summand._replace(weight=weight) for summand in found]
         if self._whole:
-            whole = compile_sum(reader, [self.factor.reference], [-1.0], self._by_theorem)
+            whole = compile_sum(reader, [self.factor.reference], [-1.0], proved=False)
             parts.terms.append(Summand(*whole))
         self.constrains |= bool(parts.walls or parts.regions)
         return parts
@@ -160,6 +168,8 @@ class FactorReading:
         energy = settle_spectra(reader.form(piece.body).sum()) * -piece.coefficient
         if np.isnan(energy.offset) and not reader.outside(piece.body):
             raise not_finite(self.factor.name)
+        if energy.offset == np.inf:
+            energy = Form(energy.parts, np.zeros(())) + Condition.of(False).penalty()
         return sets.strip(energy, redundant=not self.factor.is_potential)
 
     def _sum(self, reader: Reader, energies: dict[Piece, Form], constant: bool) -> list[Summand]:

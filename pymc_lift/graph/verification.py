@@ -55,6 +55,16 @@ def _total(logs: np.ndarray) -> float:
     return float(np.sum(logs, where=logs != np.inf))
 
 
+def _rounding(target: Target, xs: np.ndarray) -> np.ndarray:
+    """Bound the error that cancellation in the terms' arguments causes at each row of ``xs``."""
+    error = np.zeros(len(xs))
+    for term in target.terms:
+        sizes = (abs(term.matrix) @ np.abs(xs).T).T + np.abs(term.offset)
+        slopes = term.function.at_each(term.image(xs))[1]
+        error += 2e-15 * term.weight * (np.abs(slopes) * sizes).sum(axis=1)
+    return error
+
+
 def _agree(ours: np.ndarray, theirs: np.ndarray, noise: Any) -> bool:
     """Tell whether two log-densities differ by a constant."""
     if not np.isfinite(theirs).all():
@@ -84,7 +94,10 @@ def verify(
                 continue
             moved = np.array([_total(each[factor.reference]) for each in shaken])
             telling = np.isfinite(ours) & (np.isfinite(theirs) == np.isfinite(moved))
-            if _agree(ours[telling], theirs[telling], 10 * np.abs(moved - theirs)[telling]):
+            noise = 10 * np.abs(moved - theirs) + _rounding(target, xs)
+            if factor.value.dtype == "float32":
+                noise += 1e-6 * np.abs(theirs)
+            if _agree(ours[telling], theirs[telling], noise[telling]):
                 continue
         if not np.isfinite(theirs).any() and (np.isnan(theirs).all() or not factor.is_potential):
             raise InputError(

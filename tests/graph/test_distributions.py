@@ -119,6 +119,7 @@ LIKELIHOODS = {
     "Gumbel": lambda eta: pm.Gumbel("y", eta, 2, observed=Y),
     "Exponential log": lambda eta: pm.Exponential("y", pt.exp(eta), observed=abs(Y)),
     "Exponential rate": lambda eta: pm.Exponential("y", eta + 2, observed=abs(Y)),
+    "Gamma rate": lambda eta: pm.Gamma("y", 2, eta[0] + 2, observed=abs(Y)),
     "Gamma log": lambda eta: pm.Gamma("y", 2, 2 / pt.exp(eta), observed=abs(Y)),
     "logit": lambda eta: pm.Bernoulli("y", logit_p=eta, observed=BITS),
     "probit": lambda eta: pm.Bernoulli("y", pm.math.invprobit(eta), observed=BITS),
@@ -132,6 +133,9 @@ LIKELIHOODS = {
     "softmax": lambda eta: pm.Categorical("y", pm.math.softmax(eta, axis=0), observed=COUNTS),
     "Multinomial": lambda eta: pm.Multinomial("y", 10, logit_p(eta), observed=COUNTS),
     "Censored": lambda eta: pm.Censored("y", N(eta, 2), -0.3, 0.4, observed=Y.clip(-0.3, 0.4)),
+    "TruncatedNormal": lambda eta: pm.TruncatedNormal(
+        "y", 9 * eta, 0.7, lower=np.tile(LOW, 2), upper=np.tile(HIGH, 2), observed=abs(Y) / 3
+    ),
     "Tobit": lambda eta: pm.Censored("y", N(eta, 2), 0, None, observed=Y.clip(0)),
 }
 

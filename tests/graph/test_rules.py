@@ -166,6 +166,7 @@ WALLS = [
     lambda x, M: x**2 <= W,
     lambda x, M: pt.exp(x) >= 0.4,
     lambda x, M: pt.log(x + 2) <= 1,
+    lambda x, M: pt.sqrt(x + 1) >= 0,
     lambda x, M: (x >= 0) | MASK,
     lambda x, M: pt.where(MASK, x < 0.5, x > 0),
     lambda x, M: ~((x < -1) | (x > 1)),
@@ -230,6 +231,7 @@ REFUSED = [
     ("wrong side", lambda x, M: hard(x.max() > 0)),
     ("wrong side", lambda x, M: hard(x**2 >= 1)),
     ("union", lambda x, M: hard((x[0] > 1) | (x[1] > 1))),
+    ("NaN", lambda x, M: pt.switch(pt.sqrt(x) < 1, -np.inf, 0)),
     ("union", lambda x, M: hard(pt.any(x > 0))),
     ("union", lambda x, M: hard(~((x > 0) & (x < 1)))),
     ("not linear", lambda x, M: hard(pt.eq((x**2).sum(), 1))),
@@ -243,4 +245,11 @@ def test_refusals(message, log_density):
     with pytest.raises(NotLogConcaveError, match=message) as caught:
         read_model(model, model.free_RVs)
     assert "'term'" in str(caught.value)
-    assert "assume_convex" in str(caught.value)
+    assert "Rewrite the term" in str(caught.value)
+
+
+def test_a_union_cannot_be_vouched_for():
+    model = model_with(lambda x, M: hard((x[0] > 1) | (x[0] > 2)))
+    with pytest.raises(NotLogConcaveError, match="union") as caught:
+        read_model(model, assume_convex=["term"])
+    assert "assume_convex" not in str(caught.value)

@@ -135,7 +135,7 @@ def along(matrix: Matrix, form: Form, axis: int) -> Form:
     shape = (matrix.shape[0], *front.shape[1:])
     if width != 1:
         stored = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
-        check_entries(stored * width, "A matrix product")
+        check_entries(int(stored) * width, "A matrix product")
         matrix = sparse.kron(sparse.csr_array(matrix), sparse.eye_array(width), format="csr")
     result = front.mapped(matrix, shape)
     return result.take(np.moveaxis(result.ids, 0, axis))

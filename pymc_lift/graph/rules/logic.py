@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lift.graph.atoms import apply, barrier, close, flawed, multiple, single
+from pymc_lift.graph.atoms import apply, barrier, close, flawed, may_be_nan, multiple, single
 from pymc_lift.graph.conditions import Condition, as_form
 from pymc_lift.graph.forms import Form
 from pymc_lift.graph.nodes import ROUNDING, Node, kind, operands
 from pymc_lift.graph.rules.linear import varies
 from pymc_lift.graph.rules.registry import rule
 
+_NEGATED = "is also false where it is NaN (state what must hold, not what must not)"
 _PIECES = "switches between expressions in a way that is not known to be convex or concave"
 
 
@@ -31,7 +32,10 @@ def _compare(node: Node, first: Any, second: Any) -> Condition:
         first, second, sides = second, first, sides[::-1]
     gap = as_form(first) - as_form(second)
     truth = gap.offset < 0 if kind(node) in ("LT", "GT") else gap.offset <= 0
-    return Condition(_demand(gap, sides, truth), _demand(-gap, sides[::-1], ~truth), gap)
+    fails = _demand(-gap, sides[::-1], ~truth)
+    if may_be_nan(gap):
+        fails = flawed(gap.shape, _NEGATED, gap, kind="test")
+    return Condition(_demand(gap, sides, truth), fails, gap)
 
 
 @rule("EQ", "NEQ")
@@ -47,7 +51,9 @@ def _equal(node: Node, first: Any, second: Any) -> Condition:
         # An affine form misses any one value almost everywhere.
         fails = Form.of(_settled(gap) & truth)
         if gap.atoms:
-            fails = flawed(gap.shape, "excludes a level set of a curved expression", gap)
+            fails = flawed(
+                gap.shape, "excludes a level set of a curved expression", gap, kind="test"
+            )
         result = Condition(_demand(gap, tuple(operands(node)), truth, True), fails)
     return result if kind(node) == "EQ" else ~result
 
@@ -98,7 +104,11 @@ def _reduce(node: Node, value: Any) -> Condition | None:
 @rule("IsNan", "IsInf")
 def _never(_: Node, value: Any) -> Condition | None:
     form = as_form(value)
-    plain = np.isfinite(form.offset).all() and not any(a.flaw or a.domain for a in form.atoms)
+    plain = (
+        np.isfinite(form.offset).all()
+        and not may_be_nan(form)
+        and not any(a.flaw for a in form.atoms)
+    )
     barriers = any(atom.kind == "barrier" for atom in form.atoms)
     return Condition.of(np.zeros(form.shape)) if plain and not barriers else None
 
@@ -126,7 +136,7 @@ def _huber(gap: Form, inner: Form, outer: Form) -> Form | None:
     weight, slope = 2 * curve[0] * inside**2, line[0] * np.abs(outside)
     if not close(slope, weight * delta) or not close(curve[2] - line[2], slope * delta / 2):
         return None
-    return apply("huber", z, detail=delta.ravel()) * weight + curve[2]
+    return apply("huber", z, detail=(delta.ravel(),)) * weight + curve[2]
 
 
 def _pieces(gap: Form, first: Form, second: Form) -> Form | None:

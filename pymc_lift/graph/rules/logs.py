@@ -123,6 +123,13 @@ def _error_function(node: Node, value: Any) -> Form:
     return twice - 1.0 if kind(node) == "Erf" else twice
 
 
+@rule("TruncatedLoss")
+def _truncated(_: Node, value: Any, *bounds: Any) -> Form:
+    form = as_form(value) + np.zeros(np.broadcast_shapes(*map(np.shape, bounds)))
+    flat = tuple(np.broadcast_to(bound, form.shape).ravel() for bound in bounds)
+    return apply("truncated", form, detail=flat)
+
+
 @rule("Cosh")
 def _cosh(_: Node, value: Any) -> Form:
     return (exponential(as_form(value)) + exponential(-as_form(value))) * 0.5

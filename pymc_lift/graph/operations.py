@@ -1,4 +1,4 @@
-"""A PyTensor operation that carries a ready-made convex function or set into a model."""
+"""PyTensor operations that carry ready-made convex functions and sets into a graph."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from scipy import stats
 
 from pymc_lift.convex.calculus import assemble
 from pymc_lift.convex.functions import NegativeLog
@@ -77,3 +78,19 @@ class _Slope(_OfVector):
         terms = self.target(x.size).terms if np.isfinite(x).all() else ()
         slope = sum((term.gradient(x) for term in terms), np.zeros(x.size))
         outputs[0][0] = slope.astype(node.outputs[0].dtype)
+
+
+class TruncatedLoss(Op):
+    """The entries of `TruncatedQuadratic`, from arrays of its argument and its two bounds."""
+
+    __props__ = ()
+
+    def make_node(self, z: Node, lower: Node, upper: Node) -> Apply:
+        """Apply to arrays that broadcast together."""
+        return Apply(self, [z, lower, upper], [(z + lower + upper).type()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: Any) -> None:
+        """Compute the losses."""
+        z, lower, upper = inputs
+        log = stats.truncnorm.logpdf(0.0, lower - z, upper - z, loc=z)
+        outputs[0][0] = np.asarray(stats.norm.logpdf(0.0) - log, node.outputs[0].dtype)
