@@ -197,7 +197,7 @@ class Target:
             tuple(Region(each(region.terms), region.name) for region in self.regions),
         )
 
-    def reweighted(self, weights: Sequence[float]) -> "Target":
+    def reweighted(self, weights: Sequence[float] | np.ndarray) -> "Target":
         """Return the target with each dialled term's weight taken from ``weights``."""
         terms = (t if t.dial is None else replace(t, weight=weights[t.dial]) for t in self.terms)
         return replace(self, terms=tuple(terms))
