@@ -1,6 +1,7 @@
 """A model read into a target, which follows the rest of the model as it moves."""
 
 import copy
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -66,8 +67,9 @@ class Reading:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Reading":
         # Nodes never change, and a copy must go on following the model's own data.
-        for node in (*self._model.graph.masks, *(v.value_var for v in self._model.variables)):
-            memo.setdefault(id(node), node)
+        values = (variable.value_var for variable in self._model.variables)
+        for kept in (*self._model.graph.masks, *values, *itertools.chain(*self._data)):
+            memo.setdefault(id(kept), kept)
         twin = memo[id(self)] = object.__new__(Reading)
         twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return twin

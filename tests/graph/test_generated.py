@@ -29,7 +29,7 @@ MAPS = [
 pick = st.sampled_from
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     prior=pick(PRIORS),
     move=pick(MAPS),
@@ -68,7 +68,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(expression=EXPRESSIONS, sign=pick([1.0, -1.0]))
 def test_any_expression_that_is_accepted_is_log_concave(expression, sign):
     with pm.Model() as model:

@@ -183,7 +183,7 @@ def long_sum(x, count):
 
 @pytest.mark.parametrize("build", [many_potentials, long_sum])
 def test_work_grows_linearly_with_the_number_of_terms(build):
-    calls = {500: 0, 1000: 0}
+    calls = {300: 0, 1000: 0}
 
     def tally(*_):
         calls[count] += 1
@@ -196,6 +196,6 @@ def test_work_grows_linearly_with_the_number_of_terms(build):
             reading = read_model(model)
         finally:
             sys.settrace(None)
-    assert calls[1000] < 2.1 * calls[500]
+    assert calls[1000] < 3.5 * calls[300]
     assert len(reading.target.terms) == 2
     pickle.loads(cloudpickle.dumps(reading)).verify(-RNG.uniform(size=(2, 1000)))
