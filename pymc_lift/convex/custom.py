@@ -28,13 +28,13 @@ class OpaqueFunction(Function):
         For a short vector this is a whole matrix, and exact if the function is quadratic.
         """
         value, slope = self.value(z), self.subgradient(z)
-        whole = z.size <= _DENSE_CURVATURE
-        columns = [self._secant(z, i, value, slope) for i in range(z.size)]
-        diagonal = np.maximum([column[i] for i, column in enumerate(columns)], 0.0)
-        if not whole or z.size == 1:
-            return diagonal
+        secants = (self._secant(z, i, value, slope) for i in range(z.size))
+        if not 1 < z.size <= _DENSE_CURVATURE:
+            return np.maximum([secant[i] for i, secant in enumerate(secants)], 0.0)
+        columns = np.array(list(secants))
+        diagonal = np.maximum(np.diag(columns), 0.0)
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        matrix = np.array(columns) / scale / scale[:, None]
+        matrix = columns / scale / scale[:, None]
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
         # Kinks make the secants disagree, and a negative eigenvalue shows by how much.
         root = scale[:, None] * vectors * np.sqrt(np.maximum(values, -min(values[0], 0.0)))

@@ -4,15 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_lift.convex.errors import TooLargeError, quote
 from pymc_lift.convex.target import Region, Rows, Target
 from pymc_lift.geometry.metric import DENSE, choose_layout, factor, solve
 from pymc_lift.geometry.stiffness import Stiffness, newton_model
 
-_FENCES = 10
+_FENCES, _FENCED_DIMENSIONS = 10, 5000
 
 
 def _is_opaque(region: Region) -> bool:
     return any(term.function.opaque for term in region.terms)
+
+
+def check_opaque_regions(target: Target) -> None:
+    """Refuse a region that would have to be probed along too many dense axes."""
+    names = [region.name for region in target.regions if _is_opaque(region)]
+    if names and target.dim > _FENCED_DIMENSIONS:
+        raise TooLargeError(
+            f"{quote(names)} is known only by its oracles, which limits the block to "
+            f"{_FENCED_DIMENSIONS:,} dimensions, and it has {target.dim:,}. Write it with linear "
+            "constraints and norms, or sample fewer variables in one block."
+        )
 
 
 def _barrier_weight(region: Region, dim: int) -> int:

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_lift.convex import matrices
 from pymc_lift.convex.errors import InputError, quote
 from pymc_lift.convex.target import Target
-from pymc_lift.geometry.centre import find_centre
+from pymc_lift.geometry.centre import check_opaque_regions, find_centre
 from pymc_lift.geometry.compression import Compressor, compress
 from pymc_lift.geometry.properness import check_proper
 from pymc_lift.geometry.reduction import Reduction, reduce
@@ -25,6 +25,7 @@ class Survey:
     """
 
     def __init__(self, target: Target, start: np.ndarray, labels: np.ndarray) -> None:
+        check_opaque_regions(target)
         self.labels, self.walls = labels, target.walls
         self._compressors: tuple[dict[int, Compressor], ...] = ({}, {})
         self.reduction = reduce(compress(target, self._compressors[0]), start)
