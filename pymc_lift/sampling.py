@@ -110,8 +110,14 @@ def sample(
     plan = Plan(draws, tune, chains, cores, random_seed, progressbar, keep_warmup, executor)
     variables, reading = _recorded(model, var_names), read_model(model, vars, assume_convex)
     plan.check_size(reading.dim)
-    scales = [scale.name for scale in reading.scales]
-    if leftover := [name for name in reading.left_out if name not in scales]:
+    leftover = [name for name in reading.left_out if name not in {s.name for s in reading.scales}]
+    if not leftover:
+        starts, names = _starts(model, reading, initvals, plan.chains), reading.constraint_names
+        reading.update(starts[0][1])
+        survey = survey_block(reading, starts[0][0])
+        # A block that is a single point has no kernel to update the scales in.
+        leftover = [] if survey.target.dim else list(reading.left_out)
+    if leftover:
         _log.warning(
             f"pymc-lift's kernel cannot update {quote(leftover)}, so sampling falls back to "
             f"pm.sample with a LiftedProximal step{', without the executor' * bool(executor)}."
@@ -131,9 +137,6 @@ def sample(
                 compute_convergence_checks=compute_convergence_checks,
                 idata_kwargs=idata_kwargs,
             )
-    starts, names = _starts(model, reading, initvals, plan.chains), reading.constraint_names
-    reading.update(starts[0][1])
-    survey = survey_block(reading, starts[0][0])
 
     def make_job(chain: int, rng: np.random.Generator) -> Job:
         x, point = starts[chain]

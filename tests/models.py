@@ -1,4 +1,8 @@
-"""Small models, and references for them, that several test files use."""
+"""Small models, references and tools that several test files use."""
+
+import signal
+import threading
+from contextlib import contextmanager
 
 import numpy as np
 import pymc as pm
@@ -48,3 +52,24 @@ def gibbs_lasso(X, y, b=None, sigma=None, draws=12_000):
         beta = np.linalg.solve(root.T, white)
         kept.append([*beta, *[scale] * (b is None), *[noise] * (sigma is None)])
     return np.array(kept[200:])
+
+
+@contextmanager
+def interrupt_when(condition):
+    """Press Ctrl-C once a condition holds."""
+    finished = threading.Event()
+
+    def press():
+        while not finished.wait(0.02):
+            if condition():
+                return signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    thread = threading.Thread(target=press)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
+        signal.signal(signal.SIGINT, previous)

@@ -1,0 +1,47 @@
+"""Where the studies keep their results, and how they write them into the manual."""
+
+import json
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+RESULTS, FIGURES = ROOT / "benchmarks" / "results", ROOT / "docs" / "figures"
+
+
+def load(name):
+    path = RESULTS / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def save(name, results):
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.json").write_text(json.dumps(results, indent=1) + "\n")
+
+
+def write_section(page, name, text):
+    """Replace what lies between the comments ``<!-- name -->`` and ``<!-- end -->`` on a page."""
+    path, opening = ROOT / page, f"<!-- {name} -->\n"
+    before, _, rest = path.read_text().partition(opening)
+    path.write_text(before + opening + text + "\n" + rest[rest.index("<!-- end -->") :])
+    print(text)
+
+
+def table(header, rows):
+    lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def figure(value):
+    """Format a number to about three digits."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def machine(*packages):
+    """Describe the hardware and the versions."""
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    processor = f"{len(names)} cores of an {names[0]}" if names else platform.machine()
+    versions = ", ".join(f"{package} {version(package)}" for package in packages)
+    return f"{processor}, {platform.system()}, Python {platform.python_version()}, {versions}"
