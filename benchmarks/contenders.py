@@ -1,6 +1,7 @@
 """Timed runs of each sampler on a problem: one core, two chains, warm-up counted."""
 
 import hashlib
+import inspect
 import time
 from dataclasses import dataclass
 from functools import cached_property
@@ -91,7 +92,7 @@ def nutpie_runner(model):
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model)
-    modern = tuple(map(int, nutpie.__version__.split(".")[:3])) >= (0, 16, 8)
+    modern = "adaptation" in inspect.signature(nutpie.sample).parameters
 
     def run(draws, seed, low_rank, tune=TUNE):
         adapt = {"adaptation": "low_rank"} if modern else {"low_rank_modified_mass_matrix": True}

@@ -137,6 +137,8 @@ class Problem:
     grows: str
     for_nuts: Callable | None = None
     polytope: Callable | None = None
+    thin: tuple[int, ...] = ()  # the thinnings that hopsy tries
+    draws: int = 2000  # halved where the peer takes over 20 s
 
 
 PROBLEMS = {
@@ -153,7 +155,7 @@ PROBLEMS = {
     "breast-cancer": Problem("Logistic lasso, breast cancer", breast_cancer, 3, "rows"),
     "tall-logistic": Problem("Logistic lasso, 5,000 × 100", tall_logistic, 1, "rows"),
     "signal": Problem("Total variation, 200 points", signal, 8, "points"),
-    "image": Problem("Total variation, 64 × 64", image, 8, "pixels"),
+    "image": Problem("Total variation, 64 × 64", image, 8, "pixels", draws=1000),
     "monotone": Problem(
         "Monotone curve, 50 points", monotone, 5, "points", for_nuts=lambda: monotone(ordered=True)
     ),
@@ -163,6 +165,7 @@ PROBLEMS = {
         15,
         "faces",
         polytope=regression_polytope,
+        thin=(10, 30),
     ),
     "skewed-polytope": Problem(
         "Uniform on a skewed polytope",
@@ -170,5 +173,6 @@ PROBLEMS = {
         30,
         "faces",
         polytope=skewed_polytope,
+        thin=(300, 1000),
     ),
 }

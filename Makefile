@@ -1,0 +1,39 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs examples bench
+.PRECIOUS: $(VENV)/with-%
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: $(VENV)/with-examples
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/with-docs $(VENV)/with-examples
+	$(BIN)/python -m sphinx --fail-on-warning --quiet docs docs/_build
+	$(BIN)/python docs/run_code.py README.md docs/*.md
+
+examples: $(VENV)/with-examples
+	mkdir -p build/examples
+	for script in $(filter-out examples/common.py,$(wildcard examples/*.py)); do \
+		$(BIN)/python $$script --quick --output build/examples || exit 1; \
+	done
+
+bench: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.speed $(PROBLEM)
+	$(if $(PROBLEM),,$(BIN)/python -m benchmarks.scale)

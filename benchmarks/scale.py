@@ -1,0 +1,135 @@
+"""Growth with size, start-up and threads, each in a new process: python -m benchmarks.scale."""
+
+import argparse
+import json
+import logging
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+
+from benchmarks import contenders, problems, reporting
+from benchmarks.problems import PROBLEMS
+from benchmarks.reporting import figure
+from pymc_lift.kernel.sampler import Sampler
+
+PAGE = "docs/benchmarks.md"
+SHORT = 150
+
+
+def _cost(model, draws=SHORT, tune=SHORT):
+    """Return one chain's total seconds, milliseconds a draw after tuning, and peak megabytes."""
+    contenders.run_lift(PROBLEMS["diabetes-10"].model(), 5, 0, tune=5)
+    advance, spent = Sampler.advance, {}
+
+    def timed(self, rng, count, tuning):
+        started, result = time.perf_counter(), advance(self, rng, count, tuning)
+        spent[tuning] = time.perf_counter() - started
+        return result
+
+    Sampler.advance = timed
+    seconds = contenders.run_lift(model, draws, 1, tune=tune, chains=1).seconds
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return seconds, 1000 * spent[False] / draws, peak
+
+
+def grown(name, size):
+    return _cost(PROBLEMS[name].model(size))
+
+
+def large_image():
+    return _cost(problems.image(4), 1000, 1000)
+
+
+def tall(rows):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows, 20))
+    return _cost(problems.lasso(X, X[:, 0] + rng.standard_normal(rows)), 20_000, 1000)
+
+
+def first_result(name, peer):
+    """Return the seconds from a built model to its first result in this process."""
+    problem = PROBLEMS[name]
+    model = (problem.for_nuts if peer and problem.for_nuts else problem.model)()
+    started = time.perf_counter()
+    if peer:
+        contenders.nutpie_runner(model)(1000, 1, low_rank=False)
+    else:
+        contenders.run_lift(model, 1000, 1)
+    return time.perf_counter() - started
+
+
+def speed_up(name):
+    model = PROBLEMS[name].model()
+    contenders.run_lift(model, 5, 0, tune=5)
+    times = [
+        [contenders.run_lift(model, 2000, s, cores=c).seconds for c in (1, 2)] for s in range(3)
+    ]
+    return float(np.median([one / two for one, two in times]))
+
+
+def fresh(function, *arguments, **environment):
+    """Call one of this module's functions in a new process."""
+    command = [sys.executable, "-m", "benchmarks.scale", "--call"]
+    command.append(json.dumps([function.__name__, *arguments]))
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | environment
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def growth():
+    rows = []
+    for name, problem in PROBLEMS.items():
+        costs = zip(fresh(grown, name, 1), fresh(grown, name, 10), strict=True)
+        rows.append(
+            [problem.title, problem.grows, *(f"{figure(a)} → {figure(b)}" for a, b in costs)]
+        )
+    return reporting.table(["problem", "ten times the", "seconds", "ms a draw", "peak MB"], rows)
+
+
+def size():
+    rows = [[f"Lasso, n = {n:,}", *map(figure, fresh(tall, n))] for n in (10**3, 10**5, 10**6)]
+    rows.append(["Total variation, 128 × 128", *map(figure, fresh(large_image))])
+    return reporting.table(["problem", "seconds", "ms a draw", "peak MB"], rows)
+
+
+def start():
+    with tempfile.TemporaryDirectory() as empty:
+        first = fresh(first_result, "diabetes-scales", False, NUMBA_CACHE_DIR=empty)
+    rows = [
+        [problem.title, *(figure(fresh(first_result, name, peer)) for peer in (False, True))]
+        for name, problem in PROBLEMS.items()
+        if not problem.polytope
+    ]
+    text = reporting.table(["problem", "pymc-lift, seconds", "nutpie, seconds"], rows)
+    return f"{text}\n\nWith an empty cache, the first result took {first:.0f} s."
+
+
+def threads():
+    names = ("diabetes-64", "wide-lasso", "breast-cancer", "signal", "skewed-polytope")
+    rows = [[PROBLEMS[name].title, f"{fresh(speed_up, name):.2f}"] for name in names]
+    return reporting.table(["problem", "throughput of two cores over one"], rows)
+
+
+def main():
+    parts = {part.__name__: part for part in (start, threads, size, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, help="run one table")
+    parser.add_argument("--call", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    if arguments.call:
+        name, *given = json.loads(arguments.call)
+        print(json.dumps(globals()[name](*given)))
+        return
+    for name, part in parts.items():
+        if arguments.only in (None, name):
+            reporting.write_section(PAGE, name, part())
+
+
+if __name__ == "__main__":
+    main()
