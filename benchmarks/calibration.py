@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al., 2018): python -m benchmarks.calibration.
+"""Simulation-based calibration: python -m benchmarks.calibration.
 
 A truth is drawn from the prior and data from the truth. If the sampler is exact, the truth's
 rank among the posterior draws is uniform, for any statistic.

@@ -30,7 +30,7 @@ def signed_lasso(sigma=None):
 
 
 def gibbs_lasso(X, y, b=None, sigma=None, draws=12_000):
-    """Sample the lasso as a scale mixture of normals (Park and Casella, 2008).
+    """Sample the lasso as a scale mixture of normals.
 
     An unknown b has an InverseGamma(3, 1) prior. An unknown sigma has an Exponential(1)
     prior, and is drawn on a fine grid. The columns are beta, then the unknown scales.
