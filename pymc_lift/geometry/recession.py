@@ -164,21 +164,23 @@ def _is_balanced(cone: _Cone) -> bool:
 
     They prove that the cone holds no ray, at a small part of the cost of a linear program.
     """
-    z = np.zeros(cone.kind.size)
+    z, v = np.zeros(cone.kind.size), np.zeros(cone.tilt.size)
     for _ in range(40):
         force, rate, room = _forces(cone, z)
         solve, pivot = factorise(cone.matrix, rate)
-        if pivot < 1e-10 or np.abs(z).max() > 1e7:
+        if pivot < 1e-10 or np.abs(z).max() > 1e6:
             return False
         step = -solve(force @ cone.matrix + cone.tilt)
         change, lean = cone.matrix @ step, cone.tilt @ step
-        # The linearised forces cancel exactly, so it is enough that they keep their limits.
         if (np.abs(rate * change) < 0.9 * room).all():
-            return True
+            # The linearised forces keep their limits, and cancel unless the solve has failed.
+            # Far along a ray, each row that recedes leaves a force of about 1 / (2 z).
+            residual = (force + rate * change) @ cone.matrix + cone.tilt
+            return bool(np.abs(residual) @ np.abs(v) < 1e-3)
         length = 2.0
         while length > 1e-6 and _forces(cone, z + length * change)[0] @ change + lean > 0:
             length *= 0.6
-        z += length * change
+        z, v = z + length * change, v + length * step
     return False
 
 

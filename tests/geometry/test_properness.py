@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import expit
@@ -135,7 +135,8 @@ def test_longleys_columns_are_proper():
 
 
 @settings(max_examples=80)
-@given(st.integers(0, 2**32), st.integers(1, 8), st.booleans(), st.booleans())
+@example(197, 11, True, False)
+@given(st.integers(0, 2**32), st.integers(1, 17), st.booleans(), st.booleans())
 def test_planted_separation_is_found_in_any_units(seed, dim, separable, with_linear_part):
     rng = np.random.default_rng(seed)
     design, direction = rng.normal(size=(30, dim)), rng.normal(size=dim)
