@@ -38,6 +38,10 @@ class Chooser:
             if key[1] and key not in self._tried:
                 try:
                     self._tried[key] = self._read_factor(key[0], splitter)
+                except np.linalg.LinAlgError as error:
+                    raise InputError(
+                        f"A matrix in '{key[0].name}' cannot be used: {error}."
+                    ) from error
                 except NotLogConcaveError as error:
                     self._tried[key] = error.with_traceback(None)
             if isinstance(found := self._tried.get(key), NotLogConcaveError):

@@ -112,9 +112,12 @@ def kernel(node: Node) -> Kernel:
     if isinstance(op, Elemwise):
         return _entrywise(node) or _performer(node)
     if isinstance(op, CAReduce) and name in _REDUCTIONS:
-        return partial(_REDUCTIONS[name], axis=op.axis)
+        # PyTensor lets a scalar be reduced along an axis that it does not have.
+        return partial(_REDUCTIONS[name], axis=op.axis if operands(node)[0].ndim else None)
     if name in _ALONG_AXES and not hasattr(op, "core_op"):
         return partial(_ALONG_AXES[name], axis=op.axis)
+    if name == "IfElse":
+        return lambda test, *values: values[node.index + (0 if test else op.n_outs)]
     if name == "Dot":
         return lambda left, right: left @ right
     return _WHOLE.get(name) or _performer(node)

@@ -15,6 +15,7 @@ from pymc_lift.graph.atoms import Atom
 from pymc_lift.graph.compiled import CompiledFunction
 from pymc_lift.graph.forms import Form, Source, place
 from pymc_lift.graph.pieces import ONE, Monomial
+from pymc_lift.graph.refusals import not_finite
 
 # The number of the dial for each monomial and constant multiplier.
 Dials = dict[tuple[Monomial, float], int]
@@ -67,12 +68,13 @@ class Layout:
         slices = self.slices
         blocks = [(0, slices[key].start, part) for key, part in form.parts.items() if key in slices]
         matrix = place(blocks, (form.size, self.dim))
-        finite(matrices.entries(matrix), f"The data of '{name}'")
+        if not (np.isfinite(matrices.entries(matrix)).all() and np.isfinite(form.offset).all()):
+            raise not_finite(name)
         if form.size > 1:
             matrix = matrices.tidy(matrix)
         if isinstance(matrix, np.ndarray):
             matrix = np.require(matrix, requirements=["C", "W"])
-        return matrix, finite(form.offset, f"The data of '{name}'").ravel()
+        return matrix, form.offset.ravel()
 
 
 @dataclass

@@ -98,8 +98,22 @@ class Splitter:
             for k, given in enumerate(inputs):
                 repeats = size / max(math.prod(self.values.shape(given)), 1)
                 yield Piece(-repeats if name == "Sub" and k else repeats, ONE, given)
+        elif name == "CheckParameterValue" and all(map(self._certain, inputs[1:])):
+            yield Piece(1.0, ONE, inputs[0])
         elif name in ("Mul", "TrueDiv"):
             yield from self._scaled(inputs, (1, -1) if name == "TrueDiv" else [1] * len(inputs))
+
+    def _certain(self, test: Node) -> bool:
+        """Tell whether a check of parameters always passes, as that of a positive scale does."""
+        name, inputs = kind(test), operands(test)
+        if not self.graph.masks[test]:
+            return bool(np.all(self.values[test]))
+        if name in ("All", "AND", "MakeVector", "DimShuffle", "ScalarFromTensor"):
+            return all(map(self._certain, inputs))
+        if name not in ("GT", "GE") or self.reader.varies(test) or self.graph.masks[inputs[1]]:
+            return False
+        self.factor(inputs[0])
+        return bool(self._spans[inputs[0]][0] >= np.max(self.values[inputs[1]]))
 
     def _scaled(self, inputs: Sequence[Node], degrees: Sequence[int]) -> Iterator[Piece]:
         coefficient, weight, others = np.float64(1.0), ONE, []

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_lift.graph.atoms import Atom, flawed
 from pymc_lift.graph.conditions import Condition, as_form
 from pymc_lift.graph.forms import Form
+from pymc_lift.graph.idioms import respelt
 from pymc_lift.graph.interpreter import Values
 from pymc_lift.graph.nodes import ROUNDING, Cache, Node, kind, operands, walk
 from pymc_lift.graph.rules import RULES
@@ -64,6 +65,8 @@ class Reader(Cache):
         if node in self.variables:
             variable = self.variables[node]
             return variable.source.form(variable.shape)
+        if (plain := respelt(node)) is not None:
+            return self[self.graph.add(plain)]
         inputs = [self.operand(given) for given in operands(node)]
         results = (rule(node, *inputs) for rule in RULES.get(kind(node), ()))
         result = next((result for result in results if result is not None), None)

@@ -39,7 +39,10 @@ def reason(error: Exception) -> str:
 
 def not_finite(term: str) -> InputError:
     """Return the error for bad numbers in a term."""
-    return InputError(f"'{term}' contains NaN or infinity. Remove or replace those values.")
+    return InputError(
+        f"'{term}' contains NaN or infinity. Remove or replace those values in its data, and "
+        "check that its parameters are in range."
+    )
 
 
 def describe(node: Node, depth: int = 5) -> str:

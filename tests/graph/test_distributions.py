@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms as tr
+from pymc.distributions.dist_math import normal_lccdf
 
 from pymc_lift import NotLogConcaveError
 from pymc_lift.graph import read_model
@@ -48,6 +49,7 @@ PRIORS = {
     "ZeroSumNormal": lambda: pm.ZeroSumNormal("x", 2, shape=(2, 3)),
     "ZeroSumNormal axes": lambda: pm.ZeroSumNormal("x", 2, shape=(3, 4), n_zerosum_axes=2),
     "ICAR": lambda: pm.ICAR("x", W=1 - np.eye(3, dtype=int)),
+    "CAR": lambda: pm.CAR("x", np.zeros(3), 1 - np.eye(3), 0.5, 2.0),
     "CustomDist": lambda: pm.CustomDist("x", 1.0, logp=lambda x, mu: -abs(x - mu), shape=2),
     "symbolic": lambda: pm.CustomDist("x", 2.0, dist=lambda s, size: N(size=size) * s, shape=2),
     "bare HalfNormal": lambda: pm.HalfNormal("x", 2, default_transform=None),
@@ -135,6 +137,16 @@ LIKELIHOODS = {
     "Censored": lambda eta: pm.Censored("y", N(eta, 2), -0.3, 0.4, observed=Y.clip(-0.3, 0.4)),
     "TruncatedNormal": lambda eta: pm.TruncatedNormal(
         "y", 9 * eta, 0.7, lower=np.tile(LOW, 2), upper=np.tile(HIGH, 2), observed=abs(Y) / 3
+    ),
+    "Geometric": lambda eta: pm.Geometric("y", pt.sigmoid(eta), observed=COUNTS + 1),
+    "wrapped Poisson": lambda eta: pm.CustomDist(
+        "y", pt.exp(eta), logp=lambda y, mu: pm.logp(pm.Poisson.dist(mu), y), observed=COUNTS
+    ),
+    "logcdf": lambda eta: pm.CustomDist(
+        "y", eta, logp=lambda y, mu: pm.logcdf(N(mu, 0.5), y), observed=Y
+    ),
+    "logccdf": lambda eta: pm.CustomDist(
+        "y", eta[0], logp=lambda y, mu: normal_lccdf(mu, 2, y), observed=Y
     ),
     "Tobit": lambda eta: pm.Censored("y", N(eta, 2), 0, None, observed=Y.clip(0)),
 }

@@ -57,6 +57,13 @@ UNARY = [
     *(lambda a: pt.maximum(a, 0.2), lambda a: pt.switch(a < 0.7, 0.0, np.inf)),
 ]
 BINARY = [pt.add, pt.sub, pt.mul, pt.true_div, pt.maximum, pt.minimum]
+USES = [
+    lambda a: a,
+    lambda a: -a,
+    lambda a: pt.switch(a <= 0.9, 0, -np.inf),
+    lambda a: pt.switch(a <= 0.4, -np.inf, 0),
+    lambda a: pt.log(pt.all(a >= 0.3)),
+]
 EXPRESSIONS = st.recursive(
     pick([lambda x: x, lambda x: x[0] + 0.5, lambda x: 1 - x[::-1]]),
     lambda inner: st.one_of(
@@ -69,10 +76,10 @@ EXPRESSIONS = st.recursive(
 
 
 @settings(max_examples=100)
-@given(expression=EXPRESSIONS, sign=pick([1.0, -1.0]))
-def test_any_expression_that_is_accepted_is_log_concave(expression, sign):
+@given(expression=EXPRESSIONS, use=pick(USES))
+def test_any_expression_that_is_accepted_is_log_concave(expression, use):
     with pm.Model() as model:
-        pm.Potential("term", sign * expression(pm.Flat("x", shape=2)))
+        pm.Potential("term", use(expression(pm.Flat("x", shape=2))))
     try:
         reading = read_model(model)
     except NotLogConcaveError:

@@ -119,6 +119,13 @@ def test_nan_and_infinity_are_named(add, bad):
         read_model(model)
 
 
+def test_a_covariance_that_is_not_positive_is_named():
+    with pm.Model() as model:
+        pm.MvNormal("x", np.zeros(2), np.array([[1.0, 2.0], [2.0, 1.0]]))
+    with pytest.raises(InputError, match="'x'"):
+        read_model(model)
+
+
 def test_a_minibatch_is_refused():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(Y, batch_size=2), total_size=8)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from itertools import cycle
 
 import cloudpickle
 import numpy as np
@@ -207,10 +208,11 @@ USES = [
     lambda x, s: pm.ZeroSumNormal("z", s, shape=(2, 4)),
     lambda x, s: pm.MvNormal("y", x, s * COV, observed=X),
     lambda x, s: potential(3 * pt.log(s) - s * abs(x).sum()),
+    lambda x, s: potential(pm.logp(pm.Laplace.dist(0, s), pt.diff(x))),
 ]
 
 
-@pytest.mark.parametrize(("prior", "use"), list(zip(PRIORS, USES, strict=True)))
+@pytest.mark.parametrize(("prior", "use"), list(zip(cycle(PRIORS), USES)))
 def test_a_scale_describes_the_joint_density(prior, use):
     with pm.Model() as model:
         use(pm.Normal("x", shape=3), prior())

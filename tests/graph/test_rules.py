@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.sparse as ps
 import pytensor.tensor as pt
 import pytest
@@ -142,6 +143,7 @@ SPELLINGS = {
     "all": lambda test: pm.math.switch(pt.all(test), 0.0, -np.inf),
     "any": lambda test: pt.where(pt.any(~test), -np.inf, 0.0),
     "product": lambda test: pt.log(pt.prod(pt.switch(test, 1.0, 0.0))),
+    "ifelse": lambda test: pytensor.ifelse(test.all(), np.float64(0), np.float64(-np.inf)),
     "penalty": lambda test: -pt.switch(test, 0, np.inf).sum(),
     "eq": lambda test: pt.switch(pt.eq(test, 0), -np.inf, 0),
     "scaled": lambda test: pt.log(pt.switch(test, 0.5, 0)),

@@ -125,7 +125,7 @@ def _divide(_: Node, top: Any, bottom: Any) -> Form | None:
 
 @rule("Sum")
 def _sum(node: Node, value: Any) -> Form:
-    return as_form(value).sum(node.owner.op.axis)
+    return as_form(value).sum(node.owner.op.axis if node.owner.inputs[0].ndim else None)
 
 
 def along(matrix: Matrix, form: Form, axis: int) -> Form:

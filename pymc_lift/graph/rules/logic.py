@@ -9,9 +9,11 @@ from pymc_lift.graph.conditions import Condition, as_form
 from pymc_lift.graph.forms import Form
 from pymc_lift.graph.nodes import ROUNDING, Node, kind, operands
 from pymc_lift.graph.rules.linear import varies
+from pymc_lift.graph.rules.logs import known_log
 from pymc_lift.graph.rules.registry import rule
 
 _NEGATED = "is also false where it is NaN (state what must hold, not what must not)"
+_LEVEL = "excludes a level set of a curved expression"
 _PIECES = "switches between expressions in a way that is not known to be convex or concave"
 
 
@@ -47,13 +49,14 @@ def _equal(node: Node, first: Any, second: Any) -> Condition:
         )
     else:
         gap = as_form(first) - as_form(second)
+        log = known_log(gap)
+        if log and not any(atom.flaw or atom.kind == "barrier" for atom in log.atoms):
+            gap = Form.of(np.ones(gap.shape))  # what has a finite logarithm is not zero
         truth = gap.offset == 0
         # An affine form misses any one value almost everywhere.
         fails = Form.of(_settled(gap) & truth)
         if gap.atoms:
-            fails = flawed(
-                gap.shape, "excludes a level set of a curved expression", gap, kind="test"
-            )
+            fails = fails + flawed(gap.shape, _LEVEL, gap, kind="test") * ~_settled(gap)
         result = Condition(_demand(gap, tuple(operands(node)), truth, True), fails)
     return result if kind(node) == "EQ" else ~result
 
@@ -147,6 +150,12 @@ def _pieces(gap: Form, first: Form, second: Form) -> Form | None:
         base, excess = (first, gap) if second.parts else (second, -gap)
         return base + apply("hinge", excess) * factors
     return _huber(gap, first, second) or _huber(-gap, second, first)
+
+
+@rule("IfElse")
+def _if_else(node: Node, *values: Any) -> Any:
+    plain = len(values) == 3 and as_form(values[1]).shape == as_form(values[2]).shape
+    return _switch(node, *values) if plain else None
 
 
 @rule("Switch")
