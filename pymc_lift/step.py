@@ -194,6 +194,7 @@ class LiftedProximal(BlockedStep):
             # Other steps must find a finite logp. Staying put is a valid rejection.
             values = {name: point[name] for name in values}
             sampler.move_to(before)
+            row[DIVERGING] = True
         self.latest = values
         stats: dict[str, Any] = {
             name: kind(value) for (name, kind), value in zip(self._types.items(), row, strict=True)

@@ -1,19 +1,31 @@
 """Building a chain's compiled records from a frame, options and tuning."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
+import numba
 import numpy as np
 
+from pymc_lift.convex.compiler import announce_compilation
 from pymc_lift.convex.lifted import lift
 from pymc_lift.convex.packed import Packing
 from pymc_lift.kernel.bundle import bundle
-from pymc_lift.kernel.chain import STATS, Chain
-from pymc_lift.kernel.cutting_plane import cutting_plane
+from pymc_lift.kernel.chain import STATS, Chain, run
+from pymc_lift.kernel.cutting_plane import CuttingPlane, cutting_plane
 from pymc_lift.kernel.dials import Dials
 from pymc_lift.kernel.flight import flight
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.warmup import Tuning
+
+
+@cache
+def load_kernel(rgo: str) -> None:
+    """Compile the kernel or load it from disk, so that no thread or worker has to."""
+    solver = numba.none if rgo == "bundle" else CuttingPlane._numba_type_
+    generator = numba.typeof(np.random.default_rng(0))
+    with announce_compilation():
+        run.compile((Chain._numba_type_, solver, generator, numba.int64, numba.int64))  # type: ignore[attr-defined]
 
 
 def _name_owners(packing: Packing, names: Sequence[str]) -> None:
@@ -59,6 +71,7 @@ def assemble_chain(
         nested=options.nested,
         n_steps=options.n_steps or options.flights,
         duration=tuning.duration * options.flights,
+        usual_duration=tuning.usual_duration,
         aim=_aim(options),
         row=row,
     )

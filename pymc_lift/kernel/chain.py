@@ -39,7 +39,8 @@ class Chain(Record):
     The lifted set's base is the head of ``state``. ``a``, ``b`` and ``n_steps`` follow
     ``eta`` where they are zero, and ``duration`` is zero without flights. While ``tuning``,
     ``eta`` moves until a share ``aim`` of first proposals succeed (unless that is zero),
-    and ``window`` keeps the latest states. ``row`` gathers the statistics of this draw.
+    a divergence cuts ``duration`` below the usual for a while, and ``window`` keeps the
+    latest states. ``row`` gathers the statistics of this draw.
     """
 
     lifted: LiftedSet
@@ -56,6 +57,7 @@ class Chain(Record):
     nested: bool
     n_steps: int
     duration: float
+    usual_duration: float
     pace: float
     tuning: bool
     aim: float
@@ -124,9 +126,8 @@ def _iterate(chain: Chain, solver: Any, rng: Generator) -> None:
             lifted.levels[k] = level_at(lifted, k, step)
         _keep(chain)
     if chain.tuning and chain.aim:
-        gain = 2.0 / (np.sqrt(chain.age + 4.0) * np.sqrt(chain.row[ITERATIONS]))
-        success = 1.0 if proposals == 1 else 0.0
-        change = gain * (success - chain.aim) / np.sqrt(chain.row[ITERATIONS])
+        gain = min(1.0, 10.0 / (chain.age + 10.0) + 0.03) / chain.row[ITERATIONS]
+        change = gain * ((proposals == 1) - chain.aim)
         chain.eta = min(max(chain.eta * np.exp(change), 1e-30), 4.0)
 
 
@@ -140,7 +141,9 @@ def _tune_flight(chain: Chain, outcome: int) -> None:
             trip.slopes[k] *= min(square / trip.slopes[k] ** 2, 1e4) ** (0.5 * gain)
     if outcome == DIVERGED:
         chain.duration *= 0.5
-    elif trip.kick:
+        return
+    chain.duration = min(1.02 * chain.duration, chain.usual_duration)
+    if trip.kick:
         change = np.exp((trip.acceptance - 0.85) / np.sqrt(chain.age + 4.0))
         trip.kick = min(max(trip.kick * change, 0.01), 1.0)
 

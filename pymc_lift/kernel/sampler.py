@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +20,7 @@ from pymc_lift.geometry.metric import factor
 from pymc_lift.geometry.stiffness import Stiffness, shares
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel import warmup
-from pymc_lift.kernel.assembly import assemble_chain
+from pymc_lift.kernel.assembly import assemble_chain, load_kernel
 from pymc_lift.kernel.chain import STATS, place, run
 from pymc_lift.kernel.dials import dials
 from pymc_lift.kernel.options import Options
@@ -87,6 +86,7 @@ class Sampler:
         self._frame: Any = None
         self._chain: Any = None
         self._solver: Any = None
+        load_kernel(self.options.rgo)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_frame": None, "_chain": None, "_solver": None}
@@ -112,7 +112,8 @@ class Sampler:
         """Take new weights and, unless it is None, a new target. The chain is at ``x``."""
         self.weights[:] = weights
         if target is not None:
-            with one_blas_thread():
+            rows = len(target.walls) + sum(term.offset.size for term in target.every_term)
+            with one_blas_thread(rows * target.dim):
                 self.reduction, self.target = self.survey.revise(target, x)
         if self.tuning is None:
             return
@@ -236,7 +237,7 @@ class Sampler:
         chain.points, chain.logs, chain.stats, chain.done = points, logs, stats, 0
         self._run(rng, count)
         done, chain.done, self.y = chain.done, 0, chain.state[:dim].copy()
-        with one_blas_thread() if count * dim * dim > 4096 else nullcontext():
+        with one_blas_thread(count * dim * dim):
             points = self.reduction.expand(self._frame.to_u(points[:done]))
         if tune:
             self.age = chain.age
@@ -250,8 +251,7 @@ class Sampler:
         chain = self._chain
         while chain.done < count and not self.stopped:
             started, before = time.perf_counter(), chain.done
-            with announce_compilation() if self._budget == 1 else nullcontext():
-                run(chain, self._solver, rng, count, self._budget)
+            run(chain, self._solver, rng, count, self._budget)
             if chain.lifted.problem.status:
                 self._raise_if_failed()
             seconds = time.perf_counter() - started
