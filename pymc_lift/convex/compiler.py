@@ -17,7 +17,8 @@ from numba.misc.appdirs import user_cache_dir
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-# Reassociation lets sums vectorise. Infinity and NaN keep their meaning.
+# Reassociation lets sums vectorise. Infinity and NaN keep their meaning, but np.isfinite(x)
+# is computed from x - x, which may be folded to zero. Write abs(x) < np.inf instead.
 _FLAGS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _lock = threading.RLock()
 

@@ -49,7 +49,7 @@ def prox_by_bundle(oracle: Oracle) -> None:
     for _ in range(1000):
         value = ask(oracle, BOTH)
         oracle.excess = value - model
-        if not np.isfinite(value) or oracle.excess <= 1e-13 * (abs(value) + 1e-3):
+        if not abs(value) < np.inf or oracle.excess <= 1e-13 * (abs(value) + 1e-3):
             break
         if count == _PLANES:
             copy(mean, slopes[0])

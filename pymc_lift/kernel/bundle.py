@@ -69,7 +69,7 @@ def _add_cut(cuts: Bundle, excess: float, point: Vector, centre: Vector) -> None
     for j in range(new + 1):
         cuts.gram[new, j] = cuts.gram[j, new] = dot(normal, cuts.directions[j])
     cuts.excesses[new] = excess + dot(normal, centre) - dot(normal, point)
-    if 0.0 < cuts.gram[new, new] < np.inf and np.isfinite(excess):
+    if 0.0 < cuts.gram[new, new] < np.inf and abs(excess) < np.inf:
         cuts.count += 1
 
 

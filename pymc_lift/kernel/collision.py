@@ -152,14 +152,14 @@ def hit_curved_face(ball: Ball, k: int, limit: float) -> float:
     gap, rate, pull = _parabola(ball, k)
     low, high, miss, stalled, blind = 0.0, np.inf, np.inf, False, False
     ball.tilts[k] = _tilt(ball, face)
-    if not face.untrusted and np.isfinite(ball.planes[k]):
+    if not face.untrusted and abs(ball.planes[k]) < np.inf:
         high = _landing(gap - ball.planes[k], rate - ball.tilts[k], pull)
     for _ in range(200):
         if high - low <= 2.0 * BACK_OFF or problem.status:
             break
         time = 0.5 * (low + high) if stalled else min(high - BACK_OFF, limit)
         excess = take_tangent(ball, k, time) - gap - time * (rate - 0.5 * pull * time)
-        finite = np.isfinite(ball.planes[k])
+        finite = abs(ball.planes[k]) < np.inf
         # A set's oracle gives no tangent inside the set.
         if finite and (excess > 0.0 or k >= problem.n_regions):
             check_tangent(problem, face, ball.planes[k], gap, abs(time * ball.tilts[k]))

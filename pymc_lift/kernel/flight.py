@@ -194,7 +194,7 @@ def fly(
     if kicked:
         error += _kick(ball, lifted.state, 0.5 * time)
         error += lifted.values[ball.n_faces] - values[ball.n_faces]
-        trip.acceptance = np.exp(-max(error, 0.0)) if np.isfinite(error) else 0.0
+        trip.acceptance = np.exp(-max(error, 0.0)) if abs(error) < np.inf else 0.0
         if rng.random() >= trip.acceptance:
             return REJECTED
     return LANDED
