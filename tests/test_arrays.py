@@ -165,6 +165,16 @@ def test_callable_that_is_infinite_outside_K(method):
     assert_uniform(stats.expon.cdf(draw(1, f, K=Box(0.0), draws=800, **METHODS[method])))
 
 
+def test_start_on_the_edge_of_a_callables_domain():
+    f = CustomFunction(lambda x: x.sum() if x.min() >= 0 else np.inf, np.ones_like)
+    assert_uniform(stats.expon.cdf(draw(2, f, draws=1000)))
+
+
+def test_start_in_a_corner_of_a_callables_domain():
+    f = CustomFunction(lambda x: x[1] if 0 <= x[0] <= x[1] else np.inf, lambda x: [0.0, 1.0])
+    assert_uniform(stats.gamma([1, 2]).cdf(draw(2, f, draws=1000)))
+
+
 def after(calls, honest, faulty):
     """Return a callable that turns faulty only once the chain is running."""
     count = iter(range(10**9))

@@ -47,6 +47,9 @@ class OpaqueFunction(Function):
             ends[:, i] = z[i] - width, z[i] + width
             values, slopes = self.at_each(ends)
             rise = values.sum() - 2 * value
+            if values.min() < rise == np.inf:
+                # At the edge of the domain, only the open side can tell the scale.
+                rise = abs(values.min() - value)
             factor = 4.0 if rise < 0.25 else 0.25 if rise > 4.0 else 1.0
             if factor == 1.0 or factor * last == 1.0:
                 break

@@ -10,7 +10,7 @@ from pymc_lift.convex.custom import PythonFunction
 from pymc_lift.convex.errors import InfeasibleError, quote
 from pymc_lift.convex.functions import Exponential, NegativeLog
 from pymc_lift.convex.sets.custom import Excess
-from pymc_lift.convex.target import Rows, Target
+from pymc_lift.convex.target import Rows, Target, Term
 from pymc_lift.geometry.programs import enter
 from pymc_lift.geometry.regions import enter_regions
 from pymc_lift.geometry.walls import (
@@ -90,7 +90,7 @@ def search(target: Target, walls: Walls, start: np.ndarray) -> np.ndarray:
                     raise
                 continue
             if x is not None:
-                infinite = [term for term in target.terms if not np.isfinite(term.value(x))]
+                infinite = [term for term in target.terms if not _has_room(term, x)]
                 if not infinite:
                     return x
                 names = [name for term in infinite for name in term.names]
@@ -98,8 +98,23 @@ def search(target: Target, walls: Walls, start: np.ndarray) -> np.ndarray:
         raise no_room(region.name for region in target.regions)
     raise InfeasibleError(
         f"No point was found inside the constraints at which {quote(names)} is finite. "
-        "Give a start value at which it is, or state its domain as a constraint."
+        "Give a start value well inside its domain, or state that as a constraint."
     )
+
+
+def _has_room(term: Term, x: np.ndarray) -> bool:
+    """Tell whether a term is finite at ``x``, which must not be a corner of a callable's domain.
+
+    A corner shows no width along some axis, and the metric would freeze that axis.
+    """
+    if not np.isfinite(term.value(x)):
+        return False
+    if not (isinstance(term.function, PythonFunction) and term.weight):
+        return True
+    z = term.image(x)
+    nudges = 1e-12 * (np.abs(z).max() or 1.0) * np.array([[-1.0], [1.0]])
+    beside = (term.function.at_each(z + nudges * np.eye(1, z.size, i))[0] for i in range(z.size))
+    return all(values.min() < np.inf for values in beside)
 
 
 def _guesses(target: Target, walls: Walls, start: np.ndarray) -> Iterator[tuple[Walls, np.ndarray]]:
