@@ -57,6 +57,7 @@ class Atom(Source):
     detail: Any = None  # what else the kind needs, such as Huber's delta
     catalogued: bool = False
     domain: "Atom | None" = None  # a barrier, outside which it is not defined
+    strict: bool = False  # a barrier that also excludes its boundary
     forgiving: bool = False  # a barrier that the model tests with a tolerance
     flaw: str = ""
     cause: "Atom | None" = None  # the flawed atom inside it
@@ -95,6 +96,11 @@ def offender(form: Form, wanted: int) -> Atom | None:
         if atom.flaw or atom.kind == "barrier" or (coefficients < 0).any():
             return atom
     return None
+
+
+def is_finite(form: Form) -> bool:
+    """Tell whether a form is known to be free of infinities within its domain."""
+    return not any(atom.flaw or atom.kind == "barrier" for atom in form.atoms)
 
 
 def may_be_nan(form: Form) -> bool:

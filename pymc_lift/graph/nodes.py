@@ -20,6 +20,7 @@ ROUNDING = "pymc_lift.rounding"
 _KEPT_WHOLE = {"Softmax", "LogSoftmax", "LogSumExp", "LogAddExp"}
 _COPIES = {"ViewOp", "DeepCopyOp", "Identity", "TensorCopy"}
 _SHAPED_BY_SHAPES = {"DimShuffle", "MakeVector", "Join", "Dot", "JoinDims", "ScalarFromTensor"}
+_SHAPED_BY_SHAPES |= {"Assert", "CheckAndRaise", "CheckParameterValue"}
 _SHAPED_BY_VALUES = {"Nonzero", "Unique", "ARange"}
 
 

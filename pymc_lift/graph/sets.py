@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_lift.convex import matrices
-from pymc_lift.graph.atoms import CONVEX, Atom, offender
+from pymc_lift.graph.atoms import CONVEX, Atom, is_finite, offender
 from pymc_lift.graph.compiled import compile_sum
 from pymc_lift.graph.forms import Form
 from pymc_lift.graph.inequalities import simplified
@@ -18,6 +18,14 @@ from pymc_lift.graph.refusals import Refusal, blame, describe, not_finite
 
 def _in_use(form: Form, atom: Atom) -> np.ndarray:
     return np.flatnonzero(abs(form.parts[atom]).sum(axis=0))
+
+
+def _may_level_off(form: Form) -> bool:
+    """Tell whether a form might equal its bound on a set that has volume."""
+    return not all(
+        is_finite(atom.argument) if atom.kind == "exp" else atom.catalogued and atom.kind != "hinge"
+        for atom in form.atoms
+    )
 
 
 class SetBuilder:
@@ -52,7 +60,7 @@ class SetBuilder:
         while pending:
             form = pending.pop()
             for atom in form.atoms:
-                if atom.kind == "barrier" or atom.flaw:
+                if atom.kind == "barrier":
                     continue
                 used = _in_use(form, atom)
                 if atom.domain is not None:
@@ -100,7 +108,8 @@ class SetBuilder:
         # Which rows are redundant must not change from draw to draw.
         idle = curved | (redundant and not outside)
         if idle.any():
-            idle &= gap.ceiling() <= 0
+            ceiling = gap.ceiling()
+            idle &= ceiling < 0 if atom.strict and _may_level_off(gap) else ceiling <= 0
         if redundant:
             idle |= (gap.uses() == 0) & (gap.offset <= 0)
         self._add_wall(gap.take(np.flatnonzero(~curved & ~idle)))

@@ -4,7 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lift.graph.atoms import apply, barrier, close, flawed, may_be_nan, multiple, single
+from pymc_lift.graph.atoms import (
+    apply,
+    barrier,
+    close,
+    flawed,
+    is_finite,
+    may_be_nan,
+    multiple,
+    single,
+)
 from pymc_lift.graph.conditions import Condition, as_form
 from pymc_lift.graph.forms import Form
 from pymc_lift.graph.nodes import ROUNDING, Node, kind, operands
@@ -22,9 +31,10 @@ def _settled(gap: Form) -> np.ndarray:
     return np.isinf(gap.offset) | ((gap.uses() == 0) & ~np.isnan(gap.offset))
 
 
-def _demand(gap: Form, sides: Any, truth: np.ndarray, equality: bool = False) -> Form:
-    settled = _settled(gap)
-    return barrier(gap, sides, equality).form(gap.shape) * ~settled + (settled & ~truth)
+def _demand(gap: Form, sides: Any, truth: np.ndarray, relation: str) -> Form:
+    settled, atom = _settled(gap), barrier(gap, sides, relation == "==")
+    atom.strict = relation == "<"
+    return atom.form(gap.shape) * ~settled + (settled & ~truth)
 
 
 @rule("LT", "LE", "GT", "GE")
@@ -33,11 +43,12 @@ def _compare(node: Node, first: Any, second: Any) -> Condition:
     if kind(node) in ("GT", "GE"):
         first, second, sides = second, first, sides[::-1]
     gap = as_form(first) - as_form(second)
-    truth = gap.offset < 0 if kind(node) in ("LT", "GT") else gap.offset <= 0
-    fails = _demand(-gap, sides[::-1], ~truth)
+    strict = kind(node) in ("LT", "GT")
+    truth = gap.offset < 0 if strict else gap.offset <= 0
+    fails = _demand(-gap, sides[::-1], ~truth, "<=" if strict else "<")
     if may_be_nan(gap):
         fails = flawed(gap.shape, _NEGATED, gap, kind="test")
-    return Condition(_demand(gap, sides, truth), fails, gap)
+    return Condition(_demand(gap, sides, truth, "<" if strict else "<="), fails, gap)
 
 
 @rule("EQ", "NEQ")
@@ -50,14 +61,14 @@ def _equal(node: Node, first: Any, second: Any) -> Condition:
     else:
         gap = as_form(first) - as_form(second)
         log = known_log(gap)
-        if log and not any(atom.flaw or atom.kind == "barrier" for atom in log.atoms):
+        if log and is_finite(log):
             gap = Form.of(np.ones(gap.shape))  # what has a finite logarithm is not zero
         truth = gap.offset == 0
         # An affine form misses any one value almost everywhere.
         fails = Form.of(_settled(gap) & truth)
         if gap.atoms:
             fails = fails + flawed(gap.shape, _LEVEL, gap, kind="test") * ~_settled(gap)
-        result = Condition(_demand(gap, tuple(operands(node)), truth, True), fails)
+        result = Condition(_demand(gap, tuple(operands(node)), truth, "=="), fails)
     return result if kind(node) == "EQ" else ~result
 
 
@@ -107,13 +118,8 @@ def _reduce(node: Node, value: Any) -> Condition | None:
 @rule("IsNan", "IsInf")
 def _never(_: Node, value: Any) -> Condition | None:
     form = as_form(value)
-    plain = (
-        np.isfinite(form.offset).all()
-        and not may_be_nan(form)
-        and not any(a.flaw for a in form.atoms)
-    )
-    barriers = any(atom.kind == "barrier" for atom in form.atoms)
-    return Condition.of(np.zeros(form.shape)) if plain and not barriers else None
+    plain = np.isfinite(form.offset).all() and is_finite(form) and not may_be_nan(form)
+    return Condition.of(np.zeros(form.shape)) if plain else None
 
 
 @rule("CheckParameterValue")
