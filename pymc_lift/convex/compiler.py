@@ -13,6 +13,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.misc.appdirs import user_cache_dir
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -21,6 +23,31 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # is computed from x - x, which may be folded to zero. Write abs(x) < np.inf instead.
 _FLAGS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _lock = threading.RLock()
+
+
+class _Library(JITCodeLibrary):
+    """Machine code that calls its own copies of its callees.
+
+    Numba binds a call to whichever copy was loaded first. Copies round differently, so a
+    seed's draws would depend on whether the kernel was just compiled or came from disk.
+    """
+
+    def _finalize_final_module(self: Any) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # kept for callers, with the linkage that they need
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        super()._finalize_final_module()
+
+
+class _Compiler(Compiler):
+    """Numba's pipeline, writing into a `_Library`."""
+
+    def compile_extra(self: Any, function: Any) -> Any:
+        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
 
 
 @cache
@@ -53,14 +80,15 @@ def _enable_caching(function: Any) -> None:
 
 def compiled(function: _F) -> _F:
     """Compile a function on first use, without the GIL and cached on disk."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_FLAGS)(function)  # type: ignore[call-overload]
+    options: Any = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": _Compiler}
+    dispatcher = numba.njit(**options, **_FLAGS)(function)
     _enable_caching(dispatcher)
     return cast(_F, dispatcher)
 
 
 def compile_callback(function: Callable[[Any], None], argument: Any, cached: bool = True) -> Any:
     """Compile a function of one record to a C function, which has an ``address``."""
-    callback = CFunc(function, ((argument,), numba.void), locals={}, options=dict(_FLAGS))
+    callback = CFunc(function, ((argument,), numba.void), {}, dict(_FLAGS), _Compiler)
     if cached:
         _enable_caching(callback)
     callback.compile()

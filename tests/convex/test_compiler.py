@@ -1,0 +1,18 @@
+"""The compiler's settings."""
+
+import re
+
+from pymc_lift.convex.compiler import compile_callback
+from pymc_lift.convex.linear import Operator, add_adjoint, add_image
+
+
+def round_trip(operator):
+    add_image(operator, operator.values, operator.values)
+    add_adjoint(operator, 1.0, operator.values, operator.values)
+
+
+def test_machine_code_shares_no_callee():
+    """A shared callee would make a seed's draws depend on what the process had loaded."""
+    code = compile_callback(round_trip, Operator._numba_type_, cached=False).inspect_llvm()
+    linkages = re.findall(r"^define (\w+) .*@_ZN9pymc_lift", code, re.MULTILINE)
+    assert set(linkages) == {"internal"}
