@@ -96,4 +96,4 @@ def read_stat(result: Any, group: str, name: str) -> np.ndarray | None:
         return None
     # A Zarr trace puts the step's number before each name.
     found = [stats[key].values for key in stats.data_vars if re.sub(_STEP, "", key) == name]
-    return sum(v.reshape(*v.shape[:2], -1).sum(axis=2) for v in found) if found else None
+    return np.sum([v.reshape(*v.shape[:2], -1).sum(axis=2) for v in found], 0) if found else None

@@ -87,7 +87,7 @@ class LiftedProximal(BlockedStep):
 
     name = "lifted_proximal"
     default_blocked = True
-    stats_dtypes_shapes = {name: (kind, []) for name, kind in STATS.items()}  # noqa: RUF012
+    stats_dtypes_shapes: Any = {name: (kind, []) for name, kind in STATS.items()}  # noqa: RUF012
     _state_class = LiftedProximalState
 
     def __init__(
@@ -150,7 +150,7 @@ class LiftedProximal(BlockedStep):
     def reset_tuning(self) -> None:
         """Forget the chain, so that the next draw starts a new one."""
         self.latest: Point = {}
-        self._restored: dict[str, Any] = {}
+        self._restored = {}
         self.totals, self.kept, self.warned = np.zeros(len(self._types)), 0, False
 
     def set_rng(self, rng: Any) -> None:

@@ -94,7 +94,8 @@ def test_default_settings_converge(name):
 
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
-def test_the_result_works_with_arviz_and_pymc(capfd):
+def test_the_result_works_with_arviz_and_pymc(capfd, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")  # room for the progress bar's titles
     with signed_lasso():
         step = pl.LiftedProximal(max_bounces=8)
         result = pm.sample(150, tune=100, chains=2, cores=1, step=step, random_seed=0)

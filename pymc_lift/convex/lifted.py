@@ -95,7 +95,7 @@ def contains(lifted: LiftedSet, step: Vector) -> bool:
     if visit(lifted, step) >= 0:
         return False
     for k in range(lifted.values.size):
-        if not measure(lifted, k, np.int64(VALUE)) <= level_at(lifted, k, step):  # type: ignore[arg-type]
+        if not measure(lifted, k, VALUE) <= level_at(lifted, k, step):
             return False
     return True
 
@@ -159,7 +159,7 @@ def settle(lifted: LiftedSet, point: Vector) -> bool:
     if map_walls(problem, lifted.state) >= 0:
         return False
     for k in range(lifted.values.size):
-        value = measure(lifted, k, np.int64(VALUE))  # type: ignore[arg-type]
+        value = measure(lifted, k, VALUE)
         if not (value <= 0.0 if k < problem.n_regions else abs(value) < np.inf):
             return False
     return True

@@ -14,7 +14,8 @@ from pymc_lift.convex.compiler import compile_callback, compiled
 from pymc_lift.convex.linear import copy
 from pymc_lift.convex.records import Record, Table, Vector, call
 
-VALUE, SLOPE, BOTH = 1, 2, 3
+# NumPy integers, since Numba would compile a callee again for each Python literal.
+VALUE, SLOPE, BOTH = np.array([1, 2, 3], dtype=np.int64)
 
 
 class Oracle(Record):

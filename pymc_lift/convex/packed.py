@@ -164,7 +164,7 @@ class Packing:
         curved = [(t, self.sources[t.index].function) for t in terms if t.shape == CURVED]
         kinked = bool(curved) and all(f.separable and f.polyhedral for _, f in curved)
         for packed, function in curved if kinked else []:
-            packed.sides = np.broadcast_arrays(*function.tails(), packed.oracle.z)[:2]
+            packed.sides = np.array(np.broadcast_arrays(*function.tails(), packed.oracle.z)[:2])
         return Face(
             terms=terms,
             curved=bool(curved),

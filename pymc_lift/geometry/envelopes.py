@@ -98,8 +98,8 @@ def of_region(region: Region, curvatures: Sequence[np.ndarray], u: np.ndarray) -
     """Return the envelope of a region that holds ``u``, or None if it has no cheap projection."""
     terms, first = [term for term in region.terms if term.weight > 0], region.terms[0]
     if isinstance(first.function, Excess) and first.function.owner.has_projection:
-        project = first.function.owner.project
-        return replace(of_term(first, curvatures[0]), prox=lambda z, _: project(z))
+        owner = first.function.owner
+        return replace(of_term(first, curvatures[0]), prox=lambda z, _: owner.project(z))
     if not terms or any(term.function.opaque for term in terms):
         return None
     # A linear term has no curvature, and the room left at u sets its scale.

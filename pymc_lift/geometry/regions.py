@@ -75,8 +75,8 @@ def _cuts(target: Target, walls: Walls, x: np.ndarray) -> Walls | None:
             cut = Walls.of(region.cut(x))
             cuts = cuts.extended(replace(cut, size=cut.magnitude(x) + np.abs(values).sum()))
         elif isinstance(region.terms[0].function, Excess):
-            for cut in _cuts_beside(region, x):
-                cuts = cuts.extended(Walls.of(cut))
+            for rows in _cuts_beside(region, x):
+                cuts = cuts.extended(Walls.of(rows))
     return drop_constant(cuts)
 
 

@@ -31,7 +31,8 @@ def load_kernel(rgo: str) -> None:
 def _name_owners(packing: Packing, names: Sequence[str]) -> None:
     """Give each wall and region its constraint's number. Unlisted ones share a spare one."""
     target, numbers = packing.target, {name: k for k, name in enumerate(names)}
-    packing.problem.wall_owner = [numbers.get(name, len(names)) for name in target.walls.names]
+    owners = [numbers.get(name, len(names)) for name in target.walls.names]
+    packing.problem.wall_owner = np.array(owners)
     for face, region in zip(packing.problem.faces, target.regions, strict=False):
         face.owner = numbers.get(region.name, len(names))
 

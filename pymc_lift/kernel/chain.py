@@ -165,7 +165,7 @@ def _end_draw(chain: Chain, rng: Generator) -> None:
         update_scales(chain.dials, chain.state, rng)
         chain.pace = apply_weights(chain.dials)
         for k in range(problem.n_regions, chain.values.size):
-            chain.values[k] = face_value(problem, problem.faces[k], chain.state, np.int64(VALUE))
+            chain.values[k] = face_value(problem, problem.faces[k], chain.state, VALUE)
     if problem.status:
         return
     row[CALLS] = problem.calls

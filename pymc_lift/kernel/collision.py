@@ -104,7 +104,7 @@ def take_tangent(ball: Ball, k: int, time: float) -> float:
             z, rows, speeds = term.oracle.z, ball.state[term.start :], ball.velocity[term.start :]
             for i in range(z.size):
                 z[i] = rows[i] + time * speeds[i]
-            value += term.weight * ask_term(ball.problem, term, np.int64(BOTH))
+            value += term.weight * ask_term(ball.problem, term, BOTH)
     ball.tilts[k] = _tilt(ball, face)
     ball.planes[k] = value - time * ball.tilts[k]
     return value

@@ -146,7 +146,7 @@ def update_scales(panel: Dials, state: Vector, rng: Generator) -> None:
     for dialled in panel.terms:
         term = dialled.term
         copy(state[term.start :], term.oracle.z)
-        value = ask_term(panel.problem, term, np.int64(VALUE)) + dialled.constant
+        value = ask_term(panel.problem, term, VALUE) + dialled.constant
         panel.loads[dialled.dial] += term.weight * value
     # These updates cost nothing beside a flight, so repeat them until they are nearly fresh draws.
     for _ in range(3):

@@ -159,7 +159,7 @@ def _coast(trip: Flight, duration: float) -> bool:
 def _kick(ball: Ball, state: Vector, time: float) -> float:
     """Apply the gradient of f at a state for a time. Return the gain in kinetic energy."""
     face = ball.problem.faces[ball.n_faces]
-    face_value(ball.problem, face, state, np.int64(SLOPE))
+    face_value(ball.problem, face, state, SLOPE)
     face_gradient(face, ball.normal)
     respond(ball, ball.push)
     gain = time * (0.5 * time * dot(ball.normal, ball.push) - dot(ball.normal, ball.velocity))

@@ -4,7 +4,7 @@ The windows do not depend on the length of warm-up, which a PyMC step is not alw
 Eta, the gravities and the time between kicks adapt at every draw, in compiled code.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,8 +51,8 @@ class Tuning:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Tuning":
         """Invert `as_dict`."""
-        parts = {"stiffness": Stiffness(**saved["stiffness"]), "metric": Metric(**saved["metric"])}
-        return cls(**saved | parts)
+        stiffness, metric = Stiffness(**saved["stiffness"]), Metric(**saved["metric"])
+        return replace(cls(**saved), stiffness=stiffness, metric=metric)
 
 
 def _is_structured(target: Target) -> bool:

@@ -79,7 +79,7 @@ EXPRESSIONS = st.recursive(
 @given(expression=EXPRESSIONS, use=pick(USES))
 def test_any_expression_that_is_accepted_is_log_concave(expression, use):
     with pm.Model() as model:
-        pm.Potential("term", use(expression(pm.Flat("x", shape=2))))
+        pm.Potential("term", use(expression(pm.Flat("x", shape=2))).copy())
     try:
         reading = read_model(model)
     except NotLogConcaveError:

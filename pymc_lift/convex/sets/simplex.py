@@ -36,4 +36,5 @@ class Simplex(ConvexSet):
 
     def project(self, x: ArrayLike) -> np.ndarray:
         """Shift every entry above the total, where the l1 ball's face is the simplex."""
-        return L1Ball(self.total).project(x - np.min(x) + self.total)
+        x = np.asarray(x, dtype=np.float64)
+        return L1Ball(self.total).project(x - x.min() + self.total)
