@@ -111,17 +111,20 @@ class Stiffness:
             slopes = term.weight * term.function.at_each(z)[1]
             z = z - z.mean(axis=0)
             with np.errstate(all="ignore"):
-                found = np.einsum("ij,ij->j", slopes, z) / np.einsum("ij,ij->j", z, z)
-            curvatures[k] = _blend(curvatures[k], found, trust)
+                variance = np.einsum("ij,ij->j", z, z) / len(z)
+                found = np.einsum("ij,ij->j", slopes, z) / (len(z) * variance)
+                curvatures[k] = _blend(curvatures[k], found, variance, trust)
         with np.errstate(all="ignore"):
             variance = walls.var(axis=0)
             found = np.exp(0.5 - 0.5 * walls.mean(axis=0) ** 2 / variance) / variance
-        fresh = Stiffness.of(target, curvatures, _blend(self.walls, found, trust), self.cuts)
-        return replace(fresh, regions=self.regions)
+            found = _blend(self.walls, found, variance, trust)
+        return replace(Stiffness.of(target, curvatures, found, self.cuts), regions=self.regions)
 
 
-def _blend(old: np.ndarray, found: np.ndarray, trust: float) -> np.ndarray:
-    return np.where(np.isfinite(found), trust * np.maximum(found, 0.0) + (1 - trust) * old, old)
+def _blend(old: np.ndarray, found: np.ndarray, variance: np.ndarray, trust: float) -> np.ndarray:
+    """Average two curvatures. An old one that the draws' spread rules out is cut down first."""
+    mean = trust * np.maximum(found, 0.0) + (1 - trust) * np.minimum(old, 2.0 / variance)
+    return np.where(np.isfinite(found), mean, old)
 
 
 def shares(roots: Roots) -> list[float]:

@@ -9,6 +9,7 @@ from pymc_lift.geometry.centre import check_opaque_regions, find_centre
 from pymc_lift.geometry.compression import Compressor, compress
 from pymc_lift.geometry.properness import check_proper
 from pymc_lift.geometry.reduction import Reduction, reduce
+from pymc_lift.geometry.stiffness import Stiffness
 
 
 class Survey:
@@ -53,6 +54,14 @@ class Survey:
                 "model has no joint density. Keep lower bounds strictly under upper bounds."
             )
         return reduction, compress(reduction.target, self._compressors[1])
+
+    def centre_under(self, weights: np.ndarray) -> tuple[np.ndarray, Stiffness]:
+        """Return the centre and the stiffness, found again if the dials have moved far."""
+        target = self.target.reweighted(weights)
+        pairs = zip(self.target.terms, target.terms, strict=True)
+        if all(old.weight / 10 <= new.weight <= old.weight * 10 for old, new in pairs):
+            return self.centre, self.stiffness
+        return find_centre(target, self.centre)
 
     def points_inside(self, count: int) -> np.ndarray:
         """Return a few scattered x strictly inside K."""

@@ -57,7 +57,7 @@ class Sampler:
     survey : Survey
     options : Options
     weights : array_like
-        The dials' weights under which the survey was made.
+        The dials' first weights.
     scales : sequence of Scale
         The scales to update.
     names : sequence of str
@@ -98,11 +98,12 @@ class Sampler:
             return
         with one_blas_thread(), announce_compilation(), np.errstate(all="ignore"):
             target, u = self.target.reweighted(self.weights), self.reduction.contract(x)
-            centre = self._centre_near(u)
+            centre, stiffness = self.survey.centre_under(self.weights)
+            if self.target is not self.survey.target:
+                centre = self._centre_near(u)
             ceiling = target.energy(centre) + 10 * target.dim + 100
             if not (target.contains(u) and target.energy(u) < ceiling):
                 u = centre
-            stiffness = self.survey.stiffness
             roots = self._aligned(stiffness).roots(target)
             self.tuning = warmup.first_tuning(target, u, stiffness, roots, self.options)
             self.tuning.reference = self.weights.copy()
