@@ -58,7 +58,8 @@ class Run:
 def _collect(result, model, seconds):
     parts = [result.posterior[variable.name].values for variable in model.free_RVs]
     draws = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
-    return Run(draws, seconds, int(result.sample_stats["diverging"].sum()))
+    flags = [flag for name, flag in result.sample_stats.items() if name.endswith("diverging")]
+    return Run(draws, seconds, int(sum(flag.sum() for flag in flags)))
 
 
 def run_lift(model, draws, seed, tune=TUNE, chains=CHAINS, cores=1):

@@ -8,7 +8,7 @@ from statsmodels.datasets import nile
 
 import pymc_lift
 
-example = Example(__doc__, draws=4000)
+example = Example(__doc__, draws=10_000)
 data = nile.load_pandas().data
 year, flow = data["year"].to_numpy(int), data["volume"].to_numpy() / 10  # in cubic kilometres
 

@@ -52,11 +52,14 @@ def pooled(result, name):
 
 def convergence(result, names=None):
     """Describe the worst R-hat and effective sample size, and count the divergences."""
+    with np.errstate(invalid="ignore"):  # a value that the constraints fix has no R-hat
+        tables = az.rhat(result, var_names=names), az.ess(result, var_names=names)
     rhat, ess = (
         np.concatenate([each.values.ravel() for each in table.data_vars.values()])
-        for table in (az.rhat(result, var_names=names), az.ess(result, var_names=names))
+        for table in tables
     )
-    diverging = result.sample_stats["diverging"]
+    stats = result.sample_stats
+    diverging = stats["diverging"] | stats.get("flight_diverging", False)
     return (
         f"R-hat at most {np.nanmax(rhat):.3f}, bulk ESS at least {np.nanmin(ess):.0f}, "
         f"{int(diverging.sum())} divergences in {diverging.size} draws"

@@ -1,5 +1,7 @@
 """Lasso, elastic net and group lasso priors with learnt scales, on the diabetes data."""
 
+import warnings
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +13,9 @@ import pymc_lift
 from pymc_lift import penalties
 
 PRIORS = {"lasso": BLUE, "elastic net": ORANGE, "group lasso": GREEN}
+
+# Our Potentials are priors, which the posterior draws already reflect.
+warnings.filterwarnings("ignore", "The effect of Potentials")
 
 
 def expand(frame, train):

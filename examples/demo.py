@@ -40,9 +40,11 @@ def lasso(constrained):
 
 
 def plot(betas):
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), width_ratios=(1.6, 1))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.7), width_ratios=(1.6, 1))
     for row, sign in enumerate(SIGNS.values()):
-        left.barh(row, -55 * sign, height=1, color="0.92", label=None if row else "Ruled out")
+        left.barh(
+            row, -55 * sign, height=1, color="0.92", label=None if row else "Ruled out by them"
+        )
     row = list(SIGNS).index("total cholesterol")
     for shift, (label, color) in zip((-0.18, 0.18), COLORS.items(), strict=True):
         forest(left, betas[label], shift, color, label)
@@ -55,7 +57,7 @@ def plot(betas):
     right.axvspan(-40, 0, color="0.92", zorder=0)
     right.set(xlim=(-32, 14), xlabel="effect of total cholesterol", ylabel="posterior density")
     right.set_title("Draws go right up to the constraint")
-    right.legend(*left.get_legend_handles_labels(), loc="upper left")
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 

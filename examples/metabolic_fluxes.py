@@ -42,7 +42,7 @@ print(f"{len(stoichiometry)} balances on {len(names)} fluxes, of which {free.sum
 print(f"The largest imbalance in any draw is {np.abs(after @ stoichiometry.T).max():.0e}")
 print(f"90% intervals cover {((low <= truth) & (truth <= high))[free].sum()} of those")
 
-figure, axes = plt.subplots(1, 2, figsize=(10, 4))
+figure, axes = plt.subplots(2, figsize=(8, 5.6), sharex=True, height_ratios=(7, 10))
 panels = {"Measured fluxes": MEASURED, "Some fluxes that were not measured": INFERRED}
 for axis, (title, shown) in zip(axes, panels.items(), strict=True):
     columns, rows = [names.index(name) for name in shown], np.arange(len(shown))
@@ -51,7 +51,7 @@ for axis, (title, shown) in zip(axes, panels.items(), strict=True):
     axis.axvline(0, color="black", linewidth=0.6, zorder=1)
     labels = [f"{network.reactions[j].name} ({truth[j]:.1f})" for j in columns]
     axis.set_yticks(rows, labels, fontsize=8)
-    axis.set(title=title, xlabel="flux less its true value (mmol gDW⁻¹ h⁻¹)")
-    axis.invert_yaxis()
-figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    axis.set(title=title, ylim=(len(shown) - 0.5, -0.5))
+axes[1].set_xlabel("flux less its true value, which is in brackets (mmol gDW⁻¹ h⁻¹)")
+axes[0].legend(loc="upper right")
 example.save(figure, "metabolic_fluxes")

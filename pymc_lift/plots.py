@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lift.convex.errors import InputError
-from pymc_lift.results import read_stat
+from pymc_lift.results import BESIDE_NUTS, read_stat
 
 _TITLES = {
     "eta": "eta",
@@ -50,6 +50,7 @@ def plot_health(result: Any, *, figsize: tuple[float, float] = (9.0, 6.5)) -> np
     except ImportError as error:
         raise ImportError("plot_health needs Matplotlib: pip install matplotlib") from error
     draw, iterations = _series(result, "iterations")
+    lost = "diverging" if read_stat(result, "sample_stats", BESIDE_NUTS) is None else BESIDE_NUTS
     _, axes = plt.subplots(4, 2, figsize=figsize, width_ratios=(1, 2.5), layout="constrained")
     for (left, right), (name, title) in zip(axes, _TITLES.items(), strict=True):
         values = _series(result, name)[1] / (
@@ -63,7 +64,7 @@ def plot_health(result: Any, *, figsize: tuple[float, float] = (9.0, 6.5)) -> np
             style = {"color": f"C{chain}", "linewidth": 1.0}
             left.hist(kept[chain], bins, histtype="step", density=True, **style)
             right.plot(draw, series, alpha=0.9 if name in ("eta", "duration") else 0.45, **style)
-        if trouble := {"proposals": "capped", "bounces": "diverging"}.get(name):
+        if trouble := {"proposals": "capped", "bounces": lost}.get(name):
             when = draw[_series(result, trouble)[1].any(axis=0)]
             right.plot(when, 0 * when + 0.03, "k|", transform=right.get_xaxis_transform())
         if draw[0] < 0:

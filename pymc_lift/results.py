@@ -14,14 +14,19 @@ from pymc.stats.convergence import WarningType, log_warnings, run_convergence_ch
 from pymc_lift.health import advice
 from pymc_lift.kernel.chain import STATS
 
-HITS = "hits_"
+HITS, BESIDE_NUTS = "hits_", "flight_diverging"
 _STEP = r"^sampler_\d+__"
 _log = logging.getLogger("pymc")
 
 
-def stat_types(constraints: Sequence[str]) -> dict[str, Any]:
-    """Return the name and type of each column of statistics."""
-    return STATS | {HITS + name: int for name in constraints}
+def stat_types(constraints: Sequence[str], beside_nuts: bool = False) -> dict[str, Any]:
+    """Return the name and type of each column of statistics.
+
+    PyMC stacks a statistic that two steps share, and ArviZ cannot plot a stacked ``diverging``.
+    """
+    renamed = {"diverging": BESIDE_NUTS} if beside_nuts else {}
+    types = {renamed.get(name, name): kind for name, kind in STATS.items()}
+    return types | {HITS + name: int for name in constraints}
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.results import stat_types
 
 Point = dict[str, np.ndarray]
-_SHOWN = {"divergences": "Divergences", "proposals": "Proposals", "bounces": "Bounces"}
+_SHOWN = {"lost_flights": "Lost flights", "proposals": "Proposals", "bounces": "Bounces"}
 
 
 @dataclass_state
@@ -106,9 +106,8 @@ class LiftedProximal(BlockedStep):
         **options: Any,
     ) -> None:
         self.options = Options.checked(flights=flights, eta=eta, n_steps=n_steps, **options)
-        reading = self._reading = read_model(
-            modelcontext(model), vars, assume_convex, initial_point
-        )
+        model = modelcontext(model)
+        reading = self._reading = read_model(model, vars, assume_convex, initial_point)
         if reading.exact_equalities and reading.left_out:
             raise InputError(
                 f"{quote(reading.exact_equalities)} asks for an exact equality, which rounding "
@@ -117,8 +116,8 @@ class LiftedProximal(BlockedStep):
             )
         self.vars, self.blocked, self.rng = reading.value_vars, blocked, get_random_generator(rng)
         self._names = list(reading.constraint_names)
-        self._types = stat_types(self._names)
-        kinds = self._types | {"divergences": int}
+        self._types = stat_types(self._names, bool(set(model.continuous_value_vars) - {*self.vars}))
+        kinds = self._types | {"lost_flights": int}
         self.stats_dtypes_shapes = {name: (kind, []) for name, kind in kinds.items()}
         self.stats_dtypes_shapes["warning"] = (health.SamplerWarning, None)
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
@@ -200,7 +199,7 @@ class LiftedProximal(BlockedStep):
             name: kind(value) for (name, kind), value in zip(self._types.items(), row, strict=True)
         }
         stats["warning"] = None if self.tune else self._tally(row)
-        stats["divergences"] = int(self.totals[DIVERGING])
+        stats["lost_flights"] = int(self.totals[DIVERGING])
         return point | values, [stats]
 
     def _survives_rounding(self, x: np.ndarray, values: Point) -> bool:
@@ -232,6 +231,6 @@ class LiftedProximal(BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any, ...]:
         def update(stats: dict[str, Any]) -> dict[str, Any]:
-            return {name: stats[name] for name in _SHOWN} | {"failing": stats["divergences"] > 0}
+            return {name: stats[name] for name in _SHOWN} | {"failing": stats["lost_flights"] > 0}
 
         return (update,)

@@ -93,6 +93,17 @@ def test_default_settings_converge(name):
     assert not result.sample_stats["diverging"].values.any()
 
 
+@pytest.mark.parametrize("prior", [1.0, 1000.0])
+def test_walls_mix_when_the_noise_is_far_from_one(prior):
+    X, y = regression_data()
+    with pm.Model():
+        beta = pm.Laplace("beta", 0, 1000, shape=4)
+        pl.constrain("signs", beta >= 0)
+        pm.Normal("y", X @ beta, pm.HalfCauchy("sigma", prior), observed=1000 * y)
+        result = run(1000, 1000)
+    assert az.ess(result)["beta"].values.min() > 0.2 * 2000
+
+
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 def test_the_result_works_with_arviz_and_pymc(capfd, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")  # room for the progress bar's titles
@@ -104,7 +115,8 @@ def test_the_result_works_with_arviz_and_pymc(capfd, monkeypatch):
     assert "Boun" in "".join(capfd.readouterr())
     names = {"eta", "proposals", "capped", "oracle_calls", "bounces", "diverging", "hits_signs"}
     assert names <= set(result.sample_stats.data_vars)
-    assert result.sample_stats["diverging"].values.any()
+    assert result.sample_stats["flight_diverging"].values.any()
+    assert result.sample_stats["diverging"].dims == ("chain", "draw")
     assert result.log_likelihood["y"].shape == predicted.posterior_predictive["y"].shape
     assert "beta[a]" in az.summary(result).index
     az.plot_trace(result)

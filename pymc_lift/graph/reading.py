@@ -207,11 +207,6 @@ class Reading:
         """The outside variables that act only as scales."""
         return list(self._scales.values())
 
-    @property
-    def scale_value_vars(self) -> list[Node]:
-        """The value variables of `scales`."""
-        return [variable.value_var for variable in self._scales]
-
     def typical_scales(self) -> list[float]:
         """Return the values that PyMC would start `scales` from."""
         return [variable.typical(self._model.values).item() for variable in self._scales]
