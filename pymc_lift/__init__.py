@@ -1,6 +1,6 @@
 """Exact PyMC sampling under hard convex constraints and non-smooth priors."""
 
-from pymc_lift import convex, penalties
+from pymc_lift import bounds, convex, penalties
 from pymc_lift.arrays import sample_target
 from pymc_lift.constraints import constrain
 from pymc_lift.convex.errors import (
@@ -32,6 +32,7 @@ __all__ = [
     "OracleError",
     "TooLargeError",
     "add_term",
+    "bounds",
     "constrain",
     "constraint_report",
     "convex",
