@@ -5,11 +5,12 @@ from scipy import sparse
 
 from pymc_lift.convex.compiler import compiled
 from pymc_lift.convex.matrices import Matrix, tidy
+from pymc_lift.convex.memory import aligned_copy
 from pymc_lift.convex.records import Indices, Record, Table, Vector
 
 
 class Operator(Record):
-    """A matrix, stored either by dense columns or as runs along its diagonals.
+    """A matrix, stored either by dense, padded columns or as runs along its diagonals.
 
     Identities, differences and slices have a few long runs, whose products vectorise.
     Run ``r`` starts at ``(run_row[r], run_column[r])`` and holds
@@ -30,9 +31,11 @@ def pack_diagonal(values: np.ndarray) -> Operator:
 
 def pack_matrix(matrix: Matrix) -> Operator:
     """Store a matrix for compiled code."""
+    if not matrix.shape[0]:
+        return Operator()
     matrix = tidy(matrix, small=256)
     if isinstance(matrix, np.ndarray):
-        return Operator(columns=matrix.T)
+        return Operator(columns=aligned_copy(matrix.T))
     cells = sparse.coo_array(matrix)
     order = np.lexsort((cells.row, cells.col - cells.row))
     row, column = cells.row[order], cells.col[order]

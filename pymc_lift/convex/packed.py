@@ -12,7 +12,8 @@ import numpy as np
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.linear import Operator, pack_matrix
-from pymc_lift.convex.matrices import scale_rows
+from pymc_lift.convex.matrices import Matrix, scale_rows
+from pymc_lift.convex.memory import aligned_copy, aligned_vectors
 from pymc_lift.convex.oracle import Oracle
 from pymc_lift.convex.records import Indices, Record, Table, Vector
 from pymc_lift.convex.target import Target, Term
@@ -21,13 +22,39 @@ CURVED, QUADRATIC, LINEAR = 0, 1, 2
 FINE, NOT_A_NUMBER, BAD_CUT, BAD_ENVELOPE, STUCK = 0, 1, 2, 3, 4
 
 
+class Response(Record):
+    """A matrix whose row i is what a unit slope in a term's entry i does to a whole state.
+
+    It is held in ``table``, or as compressed sparse rows, or not at all. ``push`` is its
+    product with ``slope``.
+    """
+
+    table: Table
+    starts: Indices
+    columns: Indices
+    values: Vector
+    slope: Vector
+    push: Vector
+
+
+def pack_response(matrix: Matrix) -> Response:
+    """Store a response, with no slope applied yet."""
+    slope, push = (aligned_vectors(1, length)[0] for length in matrix.shape)
+    response = Response(slope=slope, push=push)
+    if isinstance(matrix, np.ndarray):
+        response.table = aligned_copy(matrix)
+    else:
+        response.starts, response.columns = matrix.indptr, matrix.indices
+        response.values = matrix.data
+    return response
+
+
 class PackedTerm(Record):
     """A term whose argument is ``state[start:stop]``.
 
-    A quadratic one is ``|z|**2 / 2`` and a linear one ``sum(z)``. Row i of ``response``,
-    where it is kept, is what a unit slope in entry i does to a whole state vector;
-    ``push`` is its product with ``pushed_slope``. ``norm`` bounds the operator's square.
-    A separable polyhedral term has its slopes below and above zero in ``sides``.
+    A quadratic one is ``|z|**2 / 2`` and a linear one ``sum(z)``. ``norm`` bounds the
+    operator's square. A separable polyhedral term has its slopes below and above zero
+    in ``sides``, which has one column if they are the same for every entry.
     """
 
     oracle: Oracle
@@ -39,9 +66,7 @@ class PackedTerm(Record):
     index: int
     norm: float
     sides: Table
-    response: Table
-    pushed_slope: Vector
-    push: Vector
+    response: Response
 
 
 class Face(Record):
@@ -141,7 +166,7 @@ class Packing:
             wall_stop=target.dim + len(target.walls),
             faces=faces,
             n_regions=len(target.regions),
-            scratch=np.zeros(self._size),
+            scratch=aligned_vectors(1, self._size)[0],
         )
         self.set_offsets(target.walls.offset, [term.offset for term in self.sources])
 
@@ -159,12 +184,14 @@ class Packing:
                 weight=term.weight,
                 index=k,
                 norm=_squared_norm(term) if prox else 0.0,
+                response=Response(),
             )
         terms = [self._packed[k] for k in members]
         curved = [(t, self.sources[t.index].function) for t in terms if t.shape == CURVED]
         kinked = bool(curved) and all(f.separable and f.polyhedral for _, f in curved)
         for packed, function in curved if kinked else []:
-            packed.sides = np.array(np.broadcast_arrays(*function.tails(), packed.oracle.z)[:2])
+            sides = np.array(np.broadcast_arrays(*function.tails(), packed.oracle.z)[:2])
+            packed.sides = sides[:, :1] if (sides == sides[:, :1]).all() else sides
         return Face(
             terms=terms,
             curved=bool(curved),

@@ -3,17 +3,27 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from pymc_lift.convex import matrices
 from pymc_lift.convex.functions import Quadratic
 from pymc_lift.convex.linear import pack_diagonal
-from pymc_lift.convex.packed import Packing, unit_weights
+from pymc_lift.convex.matrices import Matrix
+from pymc_lift.convex.memory import aligned_table
+from pymc_lift.convex.packed import Packing, pack_response, unit_weights
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.metric import Metric
 
 _RESPONSE_ENTRIES = 30_000_000
 _BLOCK = 256
+
+
+def _is_local(matrix: Matrix, blocks: list[Matrix]) -> bool:
+    """Tell whether each row of a matrix shares its columns with few rows of the blocks."""
+    if any(isinstance(block, np.ndarray) and block.size for block in blocks):
+        return False
+    uses = sum((block != 0).sum(axis=0) for block in blocks)
+    return bool((matrix != 0).sum(axis=0) @ uses <= min(40 * matrix.shape[0], _RESPONSE_ENTRIES))
 
 
 class Frame:
@@ -47,9 +57,9 @@ class Frame:
         problem = self.packing.problem
         problem.band = metric.band
         if len(target.walls) * problem.offset.size <= _RESPONSE_ENTRIES:
-            problem.wall_response = np.zeros((len(target.walls), problem.offset.size))
-        if is_dense:
-            self._keep_responses()
+            problem.wall_response = aligned_table(len(target.walls), problem.offset.size)
+        if not metric.band.size:
+            self._keep_responses(is_dense)
         self.shift(target)
 
     def _rotate(self, target: Target) -> dict[int, np.ndarray]:
@@ -69,7 +79,7 @@ class Frame:
         self.metric, self._rotations[k] = Metric.plain(self.metric.root @ right.T), left
         return {k: values}
 
-    def _keep_responses(self) -> None:
+    def _keep_responses(self, is_dense: bool) -> None:
         """Tabulate what each slope does to a state, for terms of which few slopes change."""
         packing, dim = self.packing, self.centre.size
         size = packing.problem.offset.size
@@ -78,10 +88,15 @@ class Frame:
         for packed, term in zip(packing.terms, packing.sources, strict=True):
             rows = term.offset.size
             few = term.function.polyhedral or 4 * rows <= dim
-            if few and packed.index not in self._rotations and rows * size <= _RESPONSE_ENTRIES:
+            if not few or packed.index in self._rotations:
+                continue
+            if is_dense and rows * size <= _RESPONSE_ENTRIES:
                 matrix = matrices.dense(term.matrix)
-                packed.response = np.hstack([matrix, *(matrix @ block.T for block in blocks)])
-                packed.pushed_slope, packed.push = np.zeros(rows), np.zeros(size)
+                parts = [matrix, *(matrix @ block.T for block in blocks)]
+                packed.response = pack_response(np.hstack(parts))
+            elif not is_dense and _is_local(term.matrix, blocks):
+                stacked = sparse.vstack([matrices.identity(dim), *map(sparse.csr_array, blocks)])
+                packed.response = pack_response(sparse.csr_array(term.matrix @ stacked.T))
 
     def shift(self, target: Target) -> None:
         """Take the offsets of a target whose matrices are those of the first."""

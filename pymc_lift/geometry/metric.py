@@ -14,7 +14,7 @@ from pymc_lift.convex.matrices import Matrix
 Roots: TypeAlias = list[Matrix]
 
 DENSE, BANDED, DIAGONAL = "dense", "banded", "diagonal"
-_ALWAYS_DENSE, _LARGEST_DENSE, _MOST_ENTRIES = 100, 4000, 40_000_000
+_SHORTEST_CHAIN, _ALWAYS_DENSE, _LARGEST_DENSE, _MOST_ENTRIES = 30, 100, 4000, 40_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +133,14 @@ def solve(roots: Roots, layout: str, vector: np.ndarray) -> np.ndarray:
         return root @ (vector @ root)
     scale, roots = _unit_scaled(roots)
     return scale * _solve_scaled(roots, scale * vector, 200)
+
+
+def is_chain(roots: Roots, dim: int) -> bool:
+    """Tell whether a small precision is tridiagonal, and its band factor is quick and accurate."""
+    if not _SHORTEST_CHAIN <= dim <= _ALWAYS_DENSE:
+        return False
+    roots = _unit_scaled(roots)[1]
+    return bool(roots) and _bandwidth(roots) <= 1 and _banded(np.ones(dim), roots).root.max() < 1e3
 
 
 def choose_layout(roots: Roots, dim: int, banded: bool = True) -> str:

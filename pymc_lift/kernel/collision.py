@@ -46,11 +46,17 @@ def first_wall(ball: Ball, limit: float) -> tuple[int, float]:
     """Return the first wall that is hit before ``limit`` and the time, or -1 and ``limit``."""
     dim, stop = ball.problem.dim, ball.problem.wall_stop
     rows, speeds = ball.state[dim:stop], ball.velocity[dim:stop]
-    wall, time = -1, limit
+    # Positive floats are ordered like their bits, and a maximum of integers vectorises.
+    rates, fastest, wall = ball.problem.scratch, 0, -1
     for i in range(rows.size):
-        if rows[i] + time * speeds[i] > 0.0 and speeds[i] > 0.0:
-            wall, time = i, -rows[i] / speeds[i]
-    return wall, limit if wall < 0 else max(time - BACK_OFF, 0.0)
+        rates[i] = rate = speeds[i] / (-rows[i] if rows[i] < 0.0 else 1e-300)
+        fastest = max(fastest, np.float64(rate).view(np.int64))
+    rate = np.int64(fastest).view(np.float64)
+    if not rate * limit > 1.0:
+        return -1, limit
+    for i in range(rows.size):
+        wall = max(wall, i if rates[i] == rate else -1)
+    return wall, max(1.0 / rate - BACK_OFF, 0.0)
 
 
 @compiled

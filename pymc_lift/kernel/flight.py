@@ -11,6 +11,7 @@ from pymc_lift.convex.compiler import compiled
 from pymc_lift.convex.faces import face_gradient, face_value, map_direction, map_face
 from pymc_lift.convex.lifted import LiftedSet, settle
 from pymc_lift.convex.linear import add, clear, copy, dot
+from pymc_lift.convex.memory import aligned_vectors
 from pymc_lift.convex.oracle import SLOPE
 from pymc_lift.convex.records import Record, Vector
 from pymc_lift.kernel.collision import (
@@ -51,7 +52,7 @@ class Flight(Record):
 def flight(lifted: LiftedSet, kick: float, max_bounces: int, hits: np.ndarray) -> Flight:
     """Allocate a flight. ``hits`` counts the bounces off each named constraint."""
     problem, size = lifted.problem, lifted.state.size
-    state, velocity, push = np.zeros((3, size))
+    state, velocity, push = aligned_vectors(3, size)
     levels, rates, pulls, planes, tilts, reaches, slopes, squares, counts = np.zeros(
         (9, lifted.values.size)
     )
@@ -68,7 +69,7 @@ def flight(lifted: LiftedSet, kick: float, max_bounces: int, hits: np.ndarray) -
         tilts=tilts,
         reaches=reaches + np.inf,
         kinks=kinks(problem.faces, size),
-        normal=np.zeros(problem.dim),
+        normal=aligned_vectors(1, problem.dim)[0],
         push=push,
     )
     return Flight(
@@ -101,8 +102,8 @@ def _launch(trip: Flight, state: Vector, pace: float, rng: Generator) -> None:
         if not problem.faces[k].kinked:
             take_tangent(ball, k, 0.0)
         for term in problem.faces[k].terms:
-            clear(term.pushed_slope)
-            clear(term.push)
+            clear(term.response.slope)
+            clear(term.response.push)
     trip.bounces = 0
     clear(trip.squares)
     clear(trip.counts)

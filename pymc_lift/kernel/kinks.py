@@ -6,8 +6,10 @@ Few kinks lie between two bounces. One pass lists them, and the search then read
 import numpy as np
 
 from pymc_lift.convex.compiler import compiled
+from pymc_lift.convex.memory import aligned_vectors
 from pymc_lift.convex.packed import CURVED, Face
 from pymc_lift.convex.records import Indices, Record, Vector
+from pymc_lift.kernel.flags import allocate_flags, list_flags
 
 
 class Kinks(Record):
@@ -23,6 +25,7 @@ class Kinks(Record):
     value: float
     tilt: float
     count: int
+    flags: Indices
     entries: Indices
     times: Vector
     gains: Vector
@@ -30,13 +33,20 @@ class Kinks(Record):
 
 def kinks(faces: list[Face], size: int) -> Kinks:
     """Allocate the record. The kinked terms' oracles then keep their slopes in it."""
-    below, above, slopes, times, gains = np.zeros((5, size))
+    below, above, slopes, times, gains = aligned_vectors(5, size)
     for term in (term for face in faces if face.kinked for term in face.terms):
         if term.shape == CURVED:
             rows = slice(term.start, term.stop)
             (below[rows], above[rows]), term.oracle.slope = term.sides, slopes[rows]
-    entries = np.zeros(size + 1, dtype=np.int64)
-    return Kinks(below=below, above=above, slopes=slopes, entries=entries, times=times, gains=gains)
+    return Kinks(
+        below=below,
+        above=above,
+        slopes=slopes,
+        flags=allocate_flags(size),
+        entries=np.zeros(size, dtype=np.int64),
+        times=times,
+        gains=gains,
+    )
 
 
 @compiled
@@ -49,16 +59,17 @@ def list_kinks(ahead: Kinks, face: Face, state: Vector, velocity: Vector, horizo
         start, entries, count = term.start, ahead.entries, ahead.count
         rows, speeds = state[start : term.stop], velocity[start:]
         below, above, slopes = ahead.below[start:], ahead.above[start:], ahead.slopes[start:]
-        value, tilt = 0.0, 0.0
+        value, tilt, flags = 0.0, 0.0, ahead.flags.view(np.uint8)
+        # Where all entries have the same slopes, there are two vectors less to read.
+        alike, low, high = term.sides.shape[1] == 1, below[0], above[0]
         for i in range(rows.size):
-            low, high = below[i], above[i]
-            slopes[i] = slope = high if rows[i] > 0.0 else low
-            value += slope * rows[i]
-            tilt += slope * speeds[i]
-        # Writing always and counting sometimes avoids a branch that cannot be predicted.
-        for i in range(rows.size):
-            entries[np.uint64(count)] = start + i
-            count += rows[i] * (rows[i] + horizon * speeds[i]) <= 0.0
+            row, speed = rows[i], speeds[i]
+            sides = (low, high) if alike else (below[i], above[i])
+            slopes[i] = slope = sides[1] if row > 0.0 else sides[0]
+            flags[i] = row * (row + horizon * speed) <= 0.0
+            value += slope * row
+            tilt += slope * speed
+        count = list_flags(ahead.flags, rows.size, start, entries, count)
         for j in range(ahead.count, count):
             i = entries[j] - start
             crosses = speeds[i] * (1.0 if rows[i] > 0.0 else -1.0) < 0.0

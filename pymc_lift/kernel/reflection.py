@@ -1,11 +1,16 @@
 """Mirroring a ball's velocity in the boundary, and kicking it by a gradient."""
 
+import numpy as np
+
 from pymc_lift.convex.compiler import compiled
 from pymc_lift.convex.faces import map_direction, raise_index, wall_normal
 from pymc_lift.convex.linear import add, add_adjoint, add_rows, clear, copy, dot
-from pymc_lift.convex.packed import CURVED, QUADRATIC, PackedTerm
+from pymc_lift.convex.memory import LINE, prefetch
+from pymc_lift.convex.packed import CURVED, QUADRATIC, Face, Response
 from pymc_lift.convex.records import Vector
 from pymc_lift.kernel.collision import Ball
+from pymc_lift.kernel.flags import list_flags
+from pymc_lift.kernel.kinks import Kinks
 
 
 @compiled
@@ -28,44 +33,74 @@ def reflect_in_wall(ball: Ball, wall: int) -> None:
 
 
 @compiled
-def _follow_slope(term: PackedTerm) -> None:
-    """Bring a term's push up to date. A polyhedral term changes few slopes between bounces."""
-    slope, change = term.oracle.slope, term.pushed_slope
+def _follow_slope(response: Response, slope: Vector, room: Kinks) -> None:
+    """Bring a push up to date. A polyhedral term changes few slopes between bounces."""
+    last, push = response.slope, response.push
+    if response.table.size:
+        for i in range(slope.size):
+            last[i] = slope[i] - last[i]
+        add_rows(response.table, last, push)
+        copy(slope, last)
+        return
+    starts, columns, values = response.starts, response.columns, response.values
+    flags = room.flags.view(np.uint8)
     for i in range(slope.size):
-        change[i] = slope[i] - change[i]
-    add_rows(term.response, change, term.push)
-    copy(slope, change)
+        flags[i] = slope[i] != last[i]
+    changed = room.entries[: list_flags(room.flags, slope.size, 0, room.entries, 0)]
+    for i in changed:
+        for j in range(starts[i], starts[i + 1] + LINE - 1, LINE):
+            prefetch(columns, j)
+            prefetch(values, j)
+    for i in changed:
+        change, last[i] = slope[i] - last[i], slope[i]
+        for j in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            push[np.uint64(columns[j])] += change * values[j]
 
 
 @compiled
-def reflect_in_face(ball: Ball, k: int) -> float:
-    """Mirror the velocity in a face. Return the squared length of the face's subgradient."""
-    terms, push = ball.problem.faces[k].terms, ball.push[: ball.size]
-    clear(ball.normal)
-    pulled_back = False
-    for term in terms:
-        slope = term.oracle.slope
-        if term.shape == QUADRATIC:
-            copy(ball.state[term.start :], slope)
-        elif term.shape != CURVED:
-            copy(term.oracle.params[0], slope)
-        if not term.response.size:
-            add_adjoint(term.operator, term.weight, slope, ball.normal)
+def _sum_pushes(ball: Ball, face: Face) -> Vector:
+    """Put the response to a face's subgradient in ``ball.push``, and return that subgradient."""
+    gradient, push, pulled_back = ball.normal, ball.push[: ball.size], False
+    clear(gradient)
+    for term in face.terms:
+        if not term.response.push.size:
+            add_adjoint(term.operator, term.weight, term.oracle.slope, gradient)
             pulled_back = True
     if pulled_back:
         respond(ball, push)
     else:
         clear(push)
-    gradient = ball.normal
-    for term in terms:
-        if term.response.size:
-            _follow_slope(term)
-            add(term.weight, term.push, push)
-            # Responses are kept only where y is white, so that the push starts with the gradient.
+    for term in face.terms:
+        if term.response.push.size:
+            add(term.weight, term.response.push, push)
             gradient = push[: gradient.size]
-    approach, square = dot(gradient, ball.velocity) - ball.rates[k], dot(gradient, push)
+    return gradient
+
+
+@compiled
+def reflect_in_face(ball: Ball, k: int) -> float:
+    """Mirror the velocity in a face. Return the squared length of the face's subgradient.
+
+    Responses are kept only where y is white, so that such a push starts with its gradient.
+    """
+    face = ball.problem.faces[k]
+    for term in face.terms:
+        slope = term.oracle.slope
+        if term.shape == QUADRATIC:
+            copy(ball.state[term.start :], slope)
+        elif term.shape != CURVED:
+            copy(term.oracle.params[0], slope)
+        if term.response.push.size:
+            _follow_slope(term.response, slope, ball.kinks)
+    weight, push = face.terms[0].weight, face.terms[0].response.push
+    if len(face.terms) == 1 and push.size:
+        gradient = push[: ball.problem.dim]
+    else:
+        weight, push, gradient = 1.0, ball.push, _sum_pushes(ball, face)
+    approach = weight * dot(gradient, ball.velocity) - ball.rates[k]
+    square = weight * weight * dot(gradient, push)
     impulse = 2.0 * max(approach, 0.0) / (square + ball.pulls[k])
-    add(-impulse, push, ball.velocity[: ball.size])
+    add(-impulse * weight, push, ball.velocity[: ball.size])
     ball.rates[k] += impulse * ball.pulls[k]
     return square
 

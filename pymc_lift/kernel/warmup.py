@@ -13,7 +13,17 @@ from pymc_lift.convex.errors import ImproperPosteriorError, quote
 from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.frame import Frame
-from pymc_lift.geometry.metric import DENSE, DIAGONAL, Metric, Roots, choose_layout, correct, factor
+from pymc_lift.geometry.metric import (
+    BANDED,
+    DENSE,
+    DIAGONAL,
+    Metric,
+    Roots,
+    choose_layout,
+    correct,
+    factor,
+    is_chain,
+)
 from pymc_lift.geometry.stiffness import Stiffness, shares
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel.chain import Chain
@@ -91,7 +101,10 @@ def first_tuning(
         by_prox = options.oracles != "subgradient" or not all(
             term.function.has_subgradient for term in target.terms
         )
-        layout = choose_layout(roots, target.dim, options.rgo == "bundle" and not by_prox)
+        banded = options.rgo == "bundle" and not by_prox
+        layout = choose_layout(roots, target.dim, banded)
+        if banded and _is_structured(target) and is_chain(roots, target.dim):
+            layout = BANDED
         metric = factor(roots, layout)
     else:
         layout, metric = DIAGONAL, Metric.plain(np.ones(target.dim))

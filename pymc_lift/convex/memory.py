@@ -1,0 +1,49 @@
+"""Arrays that start on a cache line, and a hint to load one early."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+LINE = 8  # entries in a cache line
+
+
+def aligned_table(rows: int, length: int) -> np.ndarray:
+    """Return zeros in rows that are padded to whole cache lines, which vector loads favour."""
+    width = -(-length // LINE) * LINE
+    memory = np.zeros(rows * width + LINE)
+    skip = -(memory.ctypes.data // memory.itemsize) % LINE
+    return memory[skip : skip + rows * width].reshape(rows, width)
+
+
+def aligned_vectors(count: int, length: int) -> np.ndarray:
+    """Return vectors of zeros, one a row, that each start on a cache line."""
+    return aligned_table(count, length)[:, :length]
+
+
+def aligned_copy(matrix: np.ndarray) -> np.ndarray:
+    """Copy a matrix into padded rows."""
+    table = aligned_table(*matrix.shape)
+    table[:, : matrix.shape[1]] = matrix
+    return table
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading ``array[index]`` into the cache. An index past the end does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        address = builder.bitcast(builder.gep(data, [args[1]]), pointer)
+        builder.call(hint, [address, word(0), word(3), word(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+prefetch: Any = _prefetch
