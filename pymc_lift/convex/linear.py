@@ -1,10 +1,9 @@
 """Compiled vector and matrix products, none of which allocates."""
 
 import numpy as np
-from scipy import sparse
 
 from pymc_lift.convex.compiler import compiled
-from pymc_lift.convex.matrices import Matrix, tidy
+from pymc_lift.convex.matrices import Matrix, cells, dense, is_sparse
 from pymc_lift.convex.memory import aligned_copy
 from pymc_lift.convex.records import Indices, Record, Table, Vector
 
@@ -33,19 +32,18 @@ def pack_matrix(matrix: Matrix) -> Operator:
     """Store a matrix for compiled code."""
     if not matrix.shape[0]:
         return Operator()
-    matrix = tidy(matrix, small=256)
-    if isinstance(matrix, np.ndarray):
-        return Operator(columns=aligned_copy(matrix.T))
-    cells = sparse.coo_array(matrix)
-    order = np.lexsort((cells.row, cells.col - cells.row))
-    row, column = cells.row[order], cells.col[order]
+    if not is_sparse(matrix, small=256):
+        return Operator(columns=aligned_copy(dense(matrix).T))
+    row, column, values = cells(matrix)
+    order = np.lexsort((row, column - row))
+    row, column = row[order], column[order]
     continues = (np.diff(row, prepend=-2) == 1) & (np.diff(column, prepend=-2) == 1)
     starts = np.flatnonzero(~continues)
     return Operator(
         run_row=row[starts],
         run_column=column[starts],
         run_start=np.append(starts, row.size),
-        values=cells.data[order],
+        values=values[order],
     )
 
 

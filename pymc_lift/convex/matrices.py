@@ -43,6 +43,21 @@ def entries(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.data
 
 
+def cells(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows, columns and values of the stored entries, row by row."""
+    if isinstance(matrix, np.ndarray):
+        row, column = np.nonzero(matrix)
+        return row, column, matrix[row, column]
+    found = sparse.csr_array(matrix).tocoo()
+    return found.row, found.col, found.data
+
+
+def is_sparse(matrix: Matrix, small: int = _SMALL) -> bool:
+    """Tell whether a matrix has more than ``small`` entries, and is mostly zeros."""
+    size = matrix.shape[0] * matrix.shape[1]
+    return size > small and np.count_nonzero(entries(matrix)) <= 0.2 * size
+
+
 def dense(matrix: Matrix) -> np.ndarray:
     """Return the matrix as an ndarray."""
     if isinstance(matrix, np.ndarray):
@@ -51,12 +66,9 @@ def dense(matrix: Matrix) -> np.ndarray:
     return matrix.toarray()
 
 
-def tidy(matrix: Matrix, small: int = _SMALL) -> Matrix:
+def tidy(matrix: Matrix) -> Matrix:
     """Choose the storage. Small matrices are dense, since SciPy's overhead would dominate."""
-    size = matrix.shape[0] * matrix.shape[1]
-    if size <= small or np.count_nonzero(entries(matrix)) > 0.2 * size:
-        return dense(matrix)
-    return sparse.csr_array(matrix)
+    return sparse.csr_array(matrix) if is_sparse(matrix) else dense(matrix)
 
 
 def identity(size: int) -> Matrix:

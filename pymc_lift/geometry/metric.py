@@ -84,20 +84,22 @@ def _dense_root(roots: Roots, dim: int) -> np.ndarray:
 def _bandwidth(roots: Roots) -> int:
     width = 0
     for root in roots:
-        rows = sparse.csr_array(root)
-        starts = rows.indptr[:-1][np.diff(rows.indptr) > 0]
-        if starts.size:
-            first, last = (end.reduceat(rows.indices, starts) for end in (np.minimum, np.maximum))
+        row, column, _ = matrices.cells(root)
+        if row.size:
+            starts = np.flatnonzero(np.diff(row, prepend=-1))
+            first, last = (end.reduceat(column, starts) for end in (np.minimum, np.maximum))
             width = max(width, int((last - first).max()))
     return width
 
 
 def _banded(scale: np.ndarray, roots: Roots) -> Metric:
     dim, width = scale.size, _bandwidth(roots)
-    rows = sparse.vstack([sparse.csr_array(root) for root in roots], format="csr")
-    gram, lower = (rows.T @ rows).tocoo(), np.zeros((width + 1, dim))
-    below = gram.row >= gram.col
-    lower[(gram.row - gram.col)[below], gram.col[below]] = gram.data[below]
+    lower = np.zeros((width + 1, dim))
+    for root in roots:
+        rows = root if dim <= _ALWAYS_DENSE else sparse.csr_array(root)
+        row, column, values = matrices.cells(rows.T @ rows)
+        below = row >= column
+        lower[(row - column)[below], column[below]] += values[below]
     lower[0] = 1.0 + 1e-13
     lower = linalg.cholesky_banded(lower, lower=True, check_finite=False)
     band = np.zeros((dim, width))

@@ -6,6 +6,7 @@ from typing import Any
 from pymc_lift.convex.errors import InputError, quote
 from pymc_lift.graph.block import Chooser
 from pymc_lift.graph.model import ModelGraph
+from pymc_lift.graph.nodes import untraced
 from pymc_lift.graph.reading import Point, Reading
 from pymc_lift.graph.variables import FreeVariable
 
@@ -34,6 +35,7 @@ def _block(model: Any, graph: ModelGraph, vars: Any) -> list[FreeVariable]:
     return [variable for variable in graph.variables if variable in chosen]
 
 
+@untraced()
 def read_model(
     model: Any, vars: Any = None, assume_convex: Any = (), point: Point | None = None
 ) -> Reading:

@@ -1,10 +1,12 @@
 """A private copy of a model's graph, in which every node knows what it depends on."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
 from pymc.logprob.abstract import MeasurableOp
+from pytensor import config
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
@@ -22,6 +24,13 @@ _COPIES = {"ViewOp", "DeepCopyOp", "Identity", "TensorCopy"}
 _SHAPED_BY_SHAPES = {"DimShuffle", "MakeVector", "Join", "Dot", "JoinDims", "ScalarFromTensor"}
 _SHAPED_BY_SHAPES |= {"Assert", "CheckAndRaise", "CheckParameterValue"}
 _SHAPED_BY_VALUES = {"Nonzero", "Unique", "ARange"}
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Build nodes without a record of the call stack, which is much of their cost."""
+    with config.change_flags(traceback__limit=0):
+        yield
 
 
 def _class_name(cls: type) -> str:

@@ -16,7 +16,7 @@ from pymc_lift.convex.target import Target
 from pymc_lift.graph import draws, verification
 from pymc_lift.graph.block import Chooser
 from pymc_lift.graph.changes import Change
-from pymc_lift.graph.nodes import Node
+from pymc_lift.graph.nodes import Node, untraced
 from pymc_lift.graph.scales import read_scales
 from pymc_lift.graph.tracker import Tracker
 from pymc_lift.graph.variables import FreeVariable
@@ -186,6 +186,7 @@ class Reading:
         """Evaluate the model's expressions at draws of its free variables, given by name."""
         return draws.evaluate(self._model, variables, values)
 
+    @untraced()
     def verify(self, xs: np.ndarray) -> None:
         """Compare the target with the model's log-probability at a few rows inside K.
 

@@ -21,6 +21,7 @@ class _Lenient(Values):
 
     def __init__(self, base: Values, point: dict[Node, np.ndarray]) -> None:
         super().__init__(base.graph, base.leaves | point)
+        self._kernels = base._kernels
         self._moved = base.graph.mask(point)
         self._size = max(np.abs(value).max(initial=0.0) for value in point.values())
 

@@ -117,9 +117,11 @@ def take_tangent(ball: Ball, k: int, time: float) -> float:
 
 
 @compiled
-def hit_plain_face(ball: Ball, k: int) -> float:
-    """Return the time to a face that has no curved terms."""
+def hit_plain_face(ball: Ball, k: int, limit: float) -> float:
+    """Return the time to a face that has no curved terms, or ``limit`` if that comes first."""
     gap, rate, pull = _parabola(ball, k)
+    if gap + limit * (rate - 0.5 * pull * limit) > 0.0:
+        return limit
     return max(_landing(gap, rate, pull) - BACK_OFF, 0.0)
 
 

@@ -127,7 +127,7 @@ def _coast(trip: Flight, duration: float) -> bool:
         face, blind = -1, False
         # The closed forms go first, since they shorten the searches.
         for k in range(ball.n_faces):
-            hit = np.inf if problem.faces[k].curved else hit_plain_face(ball, k)
+            hit = np.inf if problem.faces[k].curved else hit_plain_face(ball, k, time)
             if hit < time:
                 face, time = k, hit
         for k in range(ball.n_faces):
