@@ -151,9 +151,9 @@ PROBLEMS = {
     "diabetes-scales": Problem(
         "The same, unknown scales", lambda size=1: lasso(*diabetes(64, size)), 3, "rows"
     ),
-    "wide-lasso": Problem("Lasso, 200 × 500", wide_lasso, 3, "columns"),
+    "wide-lasso": Problem("Lasso, 200 × 500", wide_lasso, 3, "columns", draws=1000),
     "breast-cancer": Problem("Logistic lasso, breast cancer", breast_cancer, 3, "rows"),
-    "tall-logistic": Problem("Logistic lasso, 5,000 × 100", tall_logistic, 1, "rows"),
+    "tall-logistic": Problem("Logistic lasso, 5,000 × 100", tall_logistic, 1, "rows", draws=1000),
     "signal": Problem("Total variation, 200 points", signal, 8, "points"),
     "image": Problem("Total variation, 64 × 64", image, 8, "pixels", draws=1000),
     "monotone": Problem(

@@ -225,7 +225,9 @@ class Sampler:
             points = self.reduction.expand(np.zeros((count, 0)))
             return Draws(points, np.zeros((count, 0)), np.zeros((count, width)))
         chain, tuning = self._chain, self.tuning
-        chain.tuning = tune = tune and self.options.adapts
+        if tuning.finished:
+            chain.duration = tuning.duration * (warmup.IDLE_SHARE if tune else 1.0)
+        chain.tuning = tune = tune and self.options.adapts and not tuning.finished
         if tune:
             length = tuning.window_length
             count, size = min(count, length - self.age), chain.state.size
@@ -265,7 +267,8 @@ class Sampler:
         """Learn from the window's states, and move to the new frame."""
         tuning, frame, rows = self.tuning, self._frame, len(self.window)
         states = np.roll(self.window, -self.age % rows, axis=0) if self.age > rows else self.window
-        tuning.reference = self.weights.copy()
+        before, tuning.reference = replace(tuning), self.weights.copy()
+        fixed = self.target is self.survey.target and not self.reshapes
         for j, scale in enumerate(self.scales):
             typical = logs[len(logs) // 2 :, j].mean()
             tuning.reference *= np.exp(scale.exponents * (typical - self.logs[j]))
@@ -273,10 +276,11 @@ class Sampler:
             u = frame.to_u(self.y[None].copy())[0]
             if self.reduction is self.survey.reduction:
                 target = self.target.reweighted(tuning.reference)
-                fixed = self.target is self.survey.target and not self.reshapes
                 warmup.learn(tuning, target, frame, states, fixed)
                 warmup.check_spread(tuning, self.survey)
-            warmup.next_window(tuning, self.target, frame.metric)
+            # Scales, and a chain without flights, may need all of warm-up to settle.
+            may_finish = fixed and not self.weights.size and bool(self.options.flights)
+            warmup.next_window(tuning, self.target, before, may_finish)
             self.window, self.age = np.zeros((0, 0)), 0
             self._rebuild(u)
 

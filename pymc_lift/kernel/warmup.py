@@ -2,6 +2,7 @@
 
 The windows do not depend on the length of warm-up, which a PyMC step is not always told.
 Eta, the gravities and the time between kicks adapt at every draw, in compiled code.
+Once a window has nothing to teach, tuning is finished and the rest of warm-up is cheap.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -30,7 +31,8 @@ from pymc_lift.kernel.chain import Chain
 from pymc_lift.kernel.options import Options
 
 FIRST_DURATION, FIRST_KICK = 2.3, 0.4
-_SHORTEST = 2.1
+IDLE_SHARE = 0.25  # of the duration, in warm-up after tuning has finished
+_SHORTEST, _TELLING_DRAWS = 2.1, 80
 
 
 @dataclass(eq=False)
@@ -53,6 +55,7 @@ class Tuning:
     usual_duration: float = FIRST_DURATION
     windows: int = 0
     window_length: int = 30
+    finished: bool = False
 
     def as_dict(self) -> dict[str, Any]:
         """Return a copy made of dicts, lists, arrays and numbers."""
@@ -70,16 +73,22 @@ def _is_structured(target: Target) -> bool:
     return not target.regions and not any(term.function.opaque for term in target.terms)
 
 
-def next_window(tuning: Tuning, target: Target, before: Metric) -> None:
+def next_window(tuning: Tuning, target: Target, before: Tuning, may_finish: bool) -> None:
     """Lengthen the window, and quickly once the metric has settled.
 
-    Shape that only the draws show is found a little at a time, in many windows.
+    Shape that only the draws show is found a little at a time, in many windows. Tuning
+    finishes after a window in which the metric hardly moved and every coordinate mixed well.
     """
     old, new = (
         np.abs(m.root) if m.root.ndim == 1 else np.hypot.reduce(m.root, axis=1)
-        for m in (before, tuning.metric)
+        for m in (before.metric, tuning.metric)
     )
-    settled = _is_structured(target) and np.abs(np.log(np.abs(new / old))).max() < np.log(3.0)
+    change = np.log(new / old)
+    settled = _is_structured(target) and np.abs(change).max() < np.log(3.0)
+    if may_finish and settled and tuning.window_length >= _TELLING_DRAWS:
+        # A coordinate that remembers its past, or a divergence, would have moved the duration.
+        mixed = tuning.usual_duration < min(1.3 * before.duration, 4.0)
+        tuning.finished = bool(mixed and change @ change < 0.3**2 * change.size)
     tuning.windows += 1
     tuning.window_length = int(tuning.window_length * (4.0 if settled else 1.3))
 
@@ -132,7 +141,7 @@ def read_back(tuning: Tuning, chain: Chain) -> None:
 
 def _tuned_duration(duration: float, draws: np.ndarray, longest: float) -> float:
     """Lengthen flights while the slowest coordinates remember the last draw, or shorten them."""
-    if len(draws) < 80:
+    if len(draws) < _TELLING_DRAWS:
         return duration
     draws = draws - draws.mean(axis=0)
     variance = np.maximum(np.einsum("ij,ij->j", draws, draws), 1e-300)
