@@ -114,7 +114,7 @@ def sample(
     if not leftover:
         starts, names = _starts(model, reading, initvals, plan.chains), reading.constraint_names
         reading.update(starts[0][1])
-        survey = survey_block(reading, starts[0][0])
+        survey = survey_block(reading, starts[0][0], settings.keeps_roles)
         # A block that is a single point has no kernel to update the scales in.
         leftover = [] if survey.target.dim else list(reading.left_out)
     if leftover:

@@ -134,7 +134,7 @@ class LiftedProximal(BlockedStep):
     def _survey(self, x: np.ndarray) -> None:
         reading, self._sampler = self._reading, None
         reshapes = reading.moves == Change.MATRICES
-        survey = survey_block(reading, x)
+        survey = survey_block(reading, x, self.options.keeps_roles)
         self._sampler = Sampler(survey, self.options, reading.weights, (), self._names, reshapes)
 
     @property

@@ -12,8 +12,9 @@ from pymc_lift.convex.packed import unit_weights
 from pymc_lift.convex.target import Target, Term
 from pymc_lift.geometry.gram import null_vector
 from pymc_lift.geometry.scaling import CANCELLED, equilibrate, largest, rescale
+from pymc_lift.geometry.stiffness import weighted
 
-_DENSE_ENTRIES = 50_000_000
+_DENSE_ENTRIES, _FOLDED_ENTRIES = 50_000_000, 1_000_000
 
 
 class Compressor:
@@ -36,7 +37,7 @@ class Compressor:
     def _factor(self) -> None:
         matrix, (rows, dim) = self.matrix, self.matrix.shape
         is_dense = isinstance(matrix, np.ndarray)
-        if not is_dense and matrices.row_counts(matrix).max() <= 1:
+        if matrices.row_counts(matrix).max() <= 1:
             length = np.sqrt(np.asarray((matrix * matrix).sum(axis=0)).ravel())
             unit = matrices.identity(dim)
             self.short = matrices.scale_rows(unit, length)
@@ -98,6 +99,22 @@ def _orthogonalise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Left in, rounding would pass for a very wide posterior along a flat direction.
         triangle[faint] = 0.0
     return basis[np.argsort(rows)], triangle[:, np.argsort(columns)] * top
+
+
+def fold_gaussians(target: Target) -> Target:
+    """Join a fixed Gaussian prior and a fixed Gaussian likelihood, which saves a height."""
+    parts = target.terms
+    if {term.role for term in parts} != {"f", "h"} or not all(
+        type(term.function) is Quadratic and term.dial is None for term in parts
+    ):
+        return target
+    if sum(matrices.entries(term.matrix).size for term in parts) > _FOLDED_ENTRIES:
+        return target
+    parts = tuple(unit_weights(replace(t, function=weighted(t), weight=1.0)) for t in parts)
+    matrix = matrices.stack([term.matrix for term in parts])
+    offset = np.concatenate([term.offset for term in parts])
+    names = tuple(name for term in parts for name in term.names)
+    return replace(target, terms=(Term(Quadratic(), matrix, offset, role="f", names=names),))
 
 
 def compress(target: Target, known: dict[int, Compressor]) -> Target:

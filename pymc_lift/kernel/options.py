@@ -67,6 +67,12 @@ class Options:
         """Whether the metric and the settings are tuned."""
         return self.preset is None
 
+    @property
+    def keeps_roles(self) -> bool:
+        """Whether the user asked for a particular lift, so that f and h must stay apart."""
+        chosen = self.rgo, self.oracles, self.preset, self.a, self.b, self.nested
+        return self.flights is False or any(value is not None for value in chosen)
+
     def completed(self, dim: int, walls: int) -> "Options":
         """Fill in the defaults for a problem with this many dimensions and walls."""
         defaults: dict[str, Any] = {

@@ -7,7 +7,8 @@ import pytest
 from scipy import sparse
 
 from pymc_lift.convex import Quadratic, Term, Total
-from pymc_lift.geometry.compression import Compressor
+from pymc_lift.convex.calculus import assemble
+from pymc_lift.geometry.compression import Compressor, fold_gaussians
 
 rng = np.random.default_rng(0)
 PLAIN = rng.standard_normal((300, 6))
@@ -52,3 +53,16 @@ def test_rank_is_neither_gained_nor_lost():
     assert not twins.short[-1].any()
     light = Compressor(Term(Quadratic([1e-14, 1e-14, 1e14]), [[1, 0], [0, 1], [1, -1]]).resolved(2))
     assert np.linalg.norm(light.short[-1] @ [1, 1]) == pytest.approx(np.sqrt(2e-14))
+
+
+@pytest.mark.parametrize("name", ["plain", "indexing"])
+def test_gaussians_fold_into_one_term_of_the_same_value(name):
+    rows, dim = MATRICES[name].shape
+    rng = np.random.default_rng(2)
+    misfit = Term(Quadratic(rng.uniform(1, 2, rows)), MATRICES[name], rng.normal(size=rows), 3.0)
+    target = assemble(dim, misfit, Term(Quadratic(), offset=0.5, weight=0.2), None)
+    folded, x = fold_gaussians(target), rng.normal(size=dim)
+    assert len(folded.terms) == 1
+    assert folded.energy(x) == pytest.approx(target.energy(x))
+    dialled = replace(target, terms=(replace(target.terms[0], dial=0), target.terms[1]))
+    assert fold_gaussians(dialled) is dialled
