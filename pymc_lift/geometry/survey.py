@@ -12,6 +12,11 @@ from pymc_lift.geometry.reduction import Reduction, reduce
 from pymc_lift.geometry.stiffness import Stiffness
 
 
+def are_far(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tell whether a stiffness that suits some weights is useless under others."""
+    return bool((np.maximum(first, second) > 30 * np.minimum(first, second)).any())
+
+
 class Survey:
     """A target without its equalities, checked to be proper, with a centre and a stiffness.
 
@@ -58,10 +63,9 @@ class Survey:
     def centre_under(self, weights: np.ndarray) -> tuple[np.ndarray, Stiffness]:
         """Return the centre and the stiffness, found again if the dials have moved far."""
         target = self.target.reweighted(weights)
-        pairs = zip(self.target.terms, target.terms, strict=True)
-        if all(old.weight / 10 <= new.weight <= old.weight * 10 for old, new in pairs):
-            return self.centre, self.stiffness
-        return find_centre(target, self.centre)
+        if are_far(*(np.array([t.weight for t in each.terms]) for each in (self.target, target))):
+            return find_centre(target, self.centre)
+        return self.centre, self.stiffness
 
     def points_inside(self, count: int) -> np.ndarray:
         """Return a few scattered x strictly inside K."""

@@ -50,7 +50,7 @@ def first_wall(ball: Ball, limit: float) -> tuple[int, float]:
     rates, fastest, wall = ball.problem.scratch, 0, -1
     for i in range(rows.size):
         rates[i] = rate = speeds[i] / (-rows[i] if rows[i] < 0.0 else 1e-300)
-        fastest = max(fastest, np.float64(rate).view(np.int64))
+        fastest = max(fastest, int(np.float64(rate).view(np.int64)))
     rate = np.int64(fastest).view(np.float64)
     if not rate * limit > 1.0:
         return -1, limit

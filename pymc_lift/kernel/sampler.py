@@ -18,7 +18,7 @@ from pymc_lift.geometry.frame import Frame
 from pymc_lift.geometry.interior import find_interior
 from pymc_lift.geometry.metric import factor
 from pymc_lift.geometry.stiffness import Stiffness, shares
-from pymc_lift.geometry.survey import Survey
+from pymc_lift.geometry.survey import Survey, are_far
 from pymc_lift.kernel import warmup
 from pymc_lift.kernel.assembly import assemble_chain, load_kernel
 from pymc_lift.kernel.chain import STATS, place, run
@@ -276,7 +276,12 @@ class Sampler:
             u = frame.to_u(self.y[None].copy())[0]
             if self.reduction is self.survey.reduction:
                 target = self.target.reweighted(tuning.reference)
-                warmup.learn(tuning, target, frame, states, fixed)
+                if fixed and tuning.windows < 2 and are_far(before.reference, tuning.reference):
+                    # The scales began far off, and these draws moved in a metric made for there.
+                    tuning.centre, tuning.stiffness = self.survey.centre_under(tuning.reference)
+                    tuning.metric = factor(tuning.stiffness.roots(target), tuning.layout)
+                else:
+                    warmup.learn(tuning, target, frame, states, fixed)
                 warmup.check_spread(tuning, self.survey)
             # Scales, and a chain without flights, may need all of warm-up to settle.
             may_finish = fixed and not self.weights.size and bool(self.options.flights)
