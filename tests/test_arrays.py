@@ -156,23 +156,23 @@ MIXES = {
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("mix", MIXES)
 def test_python_callables(mix, method):
-    assert_lasso(draw(1, *MIXES[mix], draws=600, tune=60, **METHODS[method]))
+    assert_lasso(draw(1, *MIXES[mix], draws=1500, tune=60, **METHODS[method]))
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_callable_that_is_infinite_outside_K(method):
     f = CustomFunction(lambda x: x[0] if x[0] >= 0 else np.inf, np.ones_like)
-    assert_uniform(stats.expon.cdf(draw(1, f, K=Box(0.0), draws=800, **METHODS[method])))
+    assert_uniform(stats.expon.cdf(draw(1, f, K=Box(0.0), draws=4000, **METHODS[method])))
 
 
 def test_start_on_the_edge_of_a_callables_domain():
     f = CustomFunction(lambda x: x.sum() if x.min() >= 0 else np.inf, np.ones_like)
-    assert_uniform(stats.expon.cdf(draw(2, f, draws=1000)))
+    assert_uniform(stats.expon.cdf(draw(2, f, draws=3000)))
 
 
 def test_start_in_a_corner_of_a_callables_domain():
     f = CustomFunction(lambda x: x[1] if 0 <= x[0] <= x[1] else np.inf, lambda x: [0.0, 1.0])
-    assert_uniform(stats.gamma([1, 2]).cdf(draw(2, f, draws=1000)))
+    assert_uniform(stats.gamma([1, 2]).cdf(draw(2, f, draws=3000)))
 
 
 def after(calls, honest, faulty):

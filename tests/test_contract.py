@@ -106,10 +106,13 @@ def test_initvals_var_names_and_kept_warm_up(reference):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_zarr_trace(reference, cores, tmp_path):
+def test_zarr_trace(reference, cores, tmp_path, monkeypatch):
     import zarr
     from pymc.backends.zarr import ZarrTrace
 
+    # PyMC 5 pickles any step's state into the store, and reads back only what this test wrote.
+    monkeypatch.setenv("NUMCODECS_ALLOW_UNSAFE_PICKLE_DECODE", "1")
+    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     kind = getattr(zarr.storage, "LocalStore", None) or zarr.storage.DirectoryStore
     with reference[0]:
         result = run(trace=ZarrTrace(kind(str(tmp_path)), draws_per_chunk=50), cores=cores)

@@ -52,7 +52,7 @@ def test_oracle_cases_where_the_prox_needs_an_inner_solver(oracles, rgo):
     with pm.Model():
         x = pm.Laplace("x", 0, 1, shape=2)
         pm.Bernoulli("y", logit_p=design @ x, observed=labels)
-        result = pymc_lift.sample(1000, 100, oracles=oracles, rgo=rgo, flights=False, **QUIET)
+        result = pymc_lift.sample(4000, 100, oracles=oracles, rgo=rgo, flights=False, **QUIET)
 
     def log_density(x):
         return -l1(x) - np.logaddexp(0, (1 - 2 * labels) * (x @ design.T)).sum(axis=1)

@@ -1,5 +1,7 @@
 """The step's posteriors, against independent references."""
 
+import io
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -105,14 +107,15 @@ def test_walls_mix_when_the_noise_is_far_from_one(prior):
 
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
-def test_the_result_works_with_arviz_and_pymc(capfd, monkeypatch):
+def test_the_result_works_with_arviz_and_pymc(monkeypatch):
+    monkeypatch.setattr("rich.console.Console.file", shown := io.StringIO())
     monkeypatch.setenv("COLUMNS", "200")  # room for the progress bar's titles
     with signed_lasso():
         step = pl.LiftedProximal(max_bounces=8)
         result = pm.sample(150, tune=100, chains=2, cores=1, step=step, random_seed=0)
         pm.compute_log_likelihood(result, progressbar=False)
         predicted = pm.sample_posterior_predictive(result, progressbar=False, random_seed=0)
-    assert "Boun" in "".join(capfd.readouterr())
+    assert "Boun" in shown.getvalue()
     names = {"eta", "proposals", "capped", "oracle_calls", "bounces", "diverging", "hits_signs"}
     assert names <= set(result.sample_stats.data_vars)
     assert result.sample_stats["flight_diverging"].values.any()

@@ -1,0 +1,20 @@
+"""When tuning finishes."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_lift as pl
+from pymc_lift.kernel.warmup import IDLE_SHARE
+
+
+@pytest.mark.parametrize(("sigma", "share"), [(1.0, IDLE_SHARE), (None, 1.0)])
+def test_only_a_fixed_target_idles_through_the_end_of_warm_up(sigma, share):
+    options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
+    with pm.Model():
+        x = pm.Laplace("x", 0, 1, shape=3)
+        pm.Normal("y", x, sigma or pm.HalfNormal("sigma"), observed=[0.0, 1.0, 2.0])
+        result = pl.sample(20, 1000, random_seed=0, discard_tuned_samples=False, **options)
+    tuned, kept = result.warmup_sample_stats["duration"][0], result.sample_stats["duration"][0]
+    np.testing.assert_allclose(tuned[-1], share * kept)
+    assert kept.min() > 2
