@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import WarningType, log_warnings, run_convergence_checks
+from xarray import Variable
 
 from pymc_lift.health import advice
 from pymc_lift.kernel.chain import STATS
 
 HITS, BESIDE_NUTS = "hits_", "flight_diverging"
 _STEP = r"^sampler_\d+__"
+_DIMS = ("chain", "draw")
 _log = logging.getLogger("pymc")
 
 
@@ -35,8 +37,9 @@ class _Trace:
 
     values: list[dict[str, np.ndarray]]
     stats: list[np.ndarray]
-    types: dict[str, Any]
     report: SimpleNamespace
+    # The converter lays out the group from one column. It is slow to add the others.
+    stat_names = tuple(STATS)[:1]
 
     @property
     def nchains(self) -> int:
@@ -45,10 +48,6 @@ class _Trace:
     @property
     def varnames(self) -> list[str]:
         return list(self.values[0])
-
-    @property
-    def stat_names(self) -> list[str]:
-        return list(self.types)
 
     def __len__(self) -> int:
         return len(self.stats[0])
@@ -61,8 +60,7 @@ class _Trace:
         return [chain[name] for chain in self.values]
 
     def get_sampler_stats(self, name: str, **_: Any) -> list[np.ndarray]:
-        column = self.stat_names.index(name)
-        return [table[:, column].astype(self.types[name]) for table in self.stats]
+        return [table[:, 0] for table in self.stats]
 
 
 def to_result(
@@ -79,13 +77,20 @@ def to_result(
     warmup = tune if keep_warmup else 0
     draws = max(len(stats[0]) - warmup, 0)
     report = SimpleNamespace(n_draws=draws, n_tune=tune, t_sampling=seconds)
-    trace = _Trace(values, stats, stat_types(constraints), report)
+    trace = _Trace(values, stats, report)
     totals = np.sum([table[warmup:].sum(axis=0) for table in stats], axis=0)
     if message := advice(totals, draws * len(stats)):
         _log.warning(message)
-    return pm.to_inference_data(
-        trace, **{"model": model, "save_warmup": keep_warmup} | idata_kwargs
-    )
+    options = {"model": model, "save_warmup": keep_warmup} | idata_kwargs
+    result, table = pm.to_inference_data(trace, **options), np.array(stats)
+    parts = {"warmup_sample_stats": table[:, :warmup], "sample_stats": table[:, warmup:]}
+    for name, part in parts.items():
+        if part.size and (group := getattr(result, name, None)) is not None:
+            columns = zip(stat_types(constraints).items(), part.T, strict=True)
+            group.update(
+                {key: Variable(_DIMS, c.T.astype(kind, "C")) for (key, kind), c in columns}
+            )
+    return result
 
 
 def check_convergence(result: Any, model: Any) -> None:

@@ -1,6 +1,7 @@
 """When a ball in flight next meets the boundary of the lifted set."""
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
 
 from pymc_lift.convex.compiler import compiled
 from pymc_lift.convex.faces import ask_term, check_tangent
@@ -47,16 +48,15 @@ def first_wall(ball: Ball, limit: float) -> tuple[int, float]:
     dim, stop = ball.problem.dim, ball.problem.wall_stop
     rows, speeds = ball.state[dim:stop], ball.velocity[dim:stop]
     # Positive floats are ordered like their bits, and a maximum of integers vectorises.
-    rates, fastest, wall = ball.problem.scratch, 0, -1
+    # The last few bits give way to the wall's number, which matters only in a near tie.
+    best, numbers = -1, (1 << 64 - leading_zeros(rows.size)) - 1
     for i in range(rows.size):
-        rates[i] = rate = speeds[i] / (-rows[i] if rows[i] < 0.0 else 1e-300)
-        fastest = max(fastest, int(np.float64(rate).view(np.int64)))
-    rate = np.int64(fastest).view(np.float64)
-    if not rate * limit > 1.0:
+        rate = np.float64(speeds[i] / (-rows[i] if rows[i] < 0.0 else 1e-300))
+        best = max(best, int(rate.view(np.int64)) & ~numbers | i)
+    wall = best & numbers
+    if best <= numbers or not rows[wall] + limit * speeds[wall] > 0.0:
         return -1, limit
-    for i in range(rows.size):
-        wall = max(wall, i if rates[i] == rate else -1)
-    return wall, max(1.0 / rate - BACK_OFF, 0.0)
+    return wall, max(-rows[wall] / speeds[wall] - BACK_OFF, 0.0)
 
 
 @compiled
