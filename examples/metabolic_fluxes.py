@@ -53,5 +53,5 @@ for axis, (title, shown) in zip(axes, panels.items(), strict=True):
     axis.set_yticks(rows, labels, fontsize=8)
     axis.set(title=title, ylim=(len(shown) - 0.5, -0.5))
 axes[1].set_xlabel("flux less its true value, which is in brackets (mmol gDW⁻¹ h⁻¹)")
-axes[0].legend(loc="upper right")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower right", ncols=2)
 example.save(figure, "metabolic_fluxes")
