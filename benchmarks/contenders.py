@@ -73,6 +73,8 @@ def run_pymc(model, draws, seed, lifted):
     """Time `pm.sample`'s sampling loop, which leaves out PyTensor's compilation."""
     with model:
         options = {"step": pymc_lift.LiftedProximal()} if lifted else {"nuts_sampler": "pymc"}
+        if not lifted and "faces" in model.named_vars:
+            options["init"] = "adapt_diag"  # jitter would start NUTS outside the polytope
         started = []
         result = pm.sample(
             draws,

@@ -1,6 +1,7 @@
 """Growth with size, start-up and threads, each in a new process: python -m benchmarks.scale."""
 
 import argparse
+import hashlib
 import json
 import logging
 import os
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -63,13 +65,22 @@ def first_result(name, peer):
     return time.perf_counter() - started
 
 
+def _hash_twice(cores):
+    """Time two equal jobs that share nothing, which shows what the machine itself can gain."""
+    started = time.perf_counter()
+    with ThreadPoolExecutor(cores) as pool:
+        list(pool.map(hashlib.sha512, [bytes(2 * 10**8)] * 2))
+    return time.perf_counter() - started
+
+
 def speed_up(name):
-    model = PROBLEMS[name].model()
+    """Return the gain from a second core for a problem, and for hashing between its runs."""
+    model, times = PROBLEMS[name].model(), []
     contenders.run_lift(model, 5, 0, tune=5)
-    times = [
-        [contenders.run_lift(model, 2000, s, cores=c).seconds for c in (1, 2)] for s in range(3)
-    ]
-    return float(np.median([one / two for one, two in times]))
+    for seed in range(3):
+        ours = [contenders.run_lift(model, 20_000, seed, cores=c).seconds for c in (1, 2)]
+        times.append([ours, [_hash_twice(c) for c in (1, 2)]])
+    return np.median(np.divide(*np.moveaxis(times, 2, 0)), axis=0).tolist()
 
 
 def fresh(function, *arguments, **environment):
@@ -110,9 +121,9 @@ def start():
 
 
 def threads():
-    names = ("diabetes-64", "wide-lasso", "breast-cancer", "signal", "skewed-polytope")
-    rows = [[PROBLEMS[name].title, f"{fresh(speed_up, name):.2f}"] for name in names]
-    return reporting.table(["problem", "throughput of two cores over one"], rows)
+    names = ("diabetes-64", "breast-cancer", "skewed-polytope")
+    rows = [[PROBLEMS[name].title, *map(figure, fresh(speed_up, name))] for name in names]
+    return reporting.table(["problem", "two cores over one", "the same for hashing"], rows)
 
 
 def main():
