@@ -13,8 +13,9 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_lift.convex.compiler import announce_compilation
 from pymc_lift.convex.errors import InputError, TooLargeError
+from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import check_count
-from pymc_lift.kernel.sampler import Draws, Sampler
+from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.kernel.threads import one_blas_thread
 
 MAX_STORED = 2_000_000_000

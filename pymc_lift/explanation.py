@@ -91,7 +91,7 @@ def _count(count: int, one: str, many: str) -> str:
 
 
 def _oracles(function: Function) -> str:
-    direct = function.closed_prox or function.separable or getattr(function, "has_prox", False)
+    direct = function.closed_prox or function.separable or function.has_prox
     names = ["value", "subgradient" * function.has_subgradient, "prox" * bool(direct)]
     return ", ".join(filter(None, names))
 

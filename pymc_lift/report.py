@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_lift.convex.errors import InputError, quote
+from pymc_lift.convex.sets.custom import Excess
 from pymc_lift.convex.target import Target
 from pymc_lift.graph import Change, Reading, read_model
 from pymc_lift.results import HITS, read_stat
@@ -26,7 +27,7 @@ def _slacks_at(target: Target, xs: np.ndarray) -> Iterator[tuple[str, np.ndarray
     for region in target.regions:
         slack = -sum(t.weight * t.function.at_each(t.image(xs))[0] for t in region.terms)
         # A set's oracle says only that a point is inside, not by how much.
-        known = not any(getattr(term.function, "owner", None) for term in region.terms)
+        known = not any(isinstance(term.function, Excess) for term in region.terms)
         yield region.name, np.reshape(slack if known else np.nan * slack, (-1, 1))
 
 

@@ -14,8 +14,9 @@ from pymc_lift.block import survey_block
 from pymc_lift.chains import Job, Plan, run_chains
 from pymc_lift.convex.errors import InputError, quote
 from pymc_lift.graph import Reading, read_model
+from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import Options
-from pymc_lift.kernel.sampler import Draws, Sampler
+from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.results import check_convergence, to_result
 from pymc_lift.step import LiftedProximal
 

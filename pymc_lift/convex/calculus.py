@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_lift.convex.errors import InputError, OracleError
 from pymc_lift.convex.lifted import cut_by_face, lift, separate, set_rises
 from pymc_lift.convex.matrices import finite
-from pymc_lift.convex.packed import Packing
+from pymc_lift.convex.packing import Packing
 from pymc_lift.convex.sets import ConvexSet, Intersection
 from pymc_lift.convex.sums import Sum
 from pymc_lift.convex.target import Target

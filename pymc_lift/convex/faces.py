@@ -77,7 +77,7 @@ def wall_normal(problem: Problem, wall: int, out: Vector) -> None:
         for j in range(out.size):
             out[j] = columns[j, wall]
         return
-    unit = problem.scratch[: problem.wall_stop - problem.dim]
+    unit = problem.scratch
     clear(unit)
     unit[wall] = 1.0
     clear(out)

@@ -37,6 +37,7 @@ class Function:
     opaque: ClassVar[bool] = False  # known through its oracles only
     degree: ClassVar[int] = 2  # how fast it grows about its minimum
     has_subgradient = True
+    has_prox = False  # the user gave one
     broadcasts = True  # parameters for one entry serve for any number
 
     def __init__(self, weight: ArrayLike = 1.0, *params: ArrayLike) -> None:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from pymc_lift.convex.compiler import compiled
 from pymc_lift.convex.linear import add_rows, clear, copy, dot
 from pymc_lift.convex.oracle import BOTH, SLOPE, Oracle, Routine, ask
+from pymc_lift.convex.records import Table, Vector
 
 _PLANES = 40
 
@@ -33,17 +35,35 @@ def prox_by_bisection(oracle: Oracle) -> None:
     copy(start, z)
 
 
+@compiled
+def _balance(gram: Table, heights: Vector, step: float, enough: float, weights: Vector) -> None:
+    """Solve a bundle's dual, a quadratic on the simplex, by moving weight between two planes."""
+    for _ in range(50 * heights.size):
+        best, worst, top, bottom = 0, 0, -np.inf, np.inf
+        for j in range(heights.size):
+            at_point = heights[j] - step * dot(weights, gram[j])
+            if at_point > top:
+                best, top = j, at_point
+            if weights[j] > 0.0 and at_point < bottom:
+                worst, bottom = j, at_point
+        if top - bottom <= enough:
+            break
+        bend = step * (gram[best, best] - 2.0 * gram[best, worst] + gram[worst, worst])
+        moved = min(weights[worst], (top - bottom) / max(bend, 1e-300))
+        weights[best] += moved
+        weights[worst] -= moved
+
+
 @Routine
 def prox_by_bundle(oracle: Oracle) -> None:
     """Minimise over a growing bundle of tangent planes, using subgradients only.
 
-    The dual is a quadratic on the simplex, solved by moving weight between two planes
-    at a time. When the bundle is full, its weighted mean replaces it.
+    When the bundle is full, its weighted mean replaces it.
     """
     z, step = oracle.z, oracle.step
     start, mean = np.empty(z.size), np.zeros(z.size)
     slopes, gram = np.zeros((_PLANES, z.size)), np.zeros((_PLANES, _PLANES))
-    heights, weights, at_point = np.zeros(_PLANES), np.zeros(_PLANES), np.zeros(_PLANES)
+    heights, weights = np.zeros(_PLANES), np.zeros(_PLANES)
     copy(z, start)
     count, model = 0, -np.inf
     for _ in range(1000):
@@ -63,21 +83,7 @@ def prox_by_bundle(oracle: Oracle) -> None:
         if count <= 1:
             weights[0] = 1.0
         count += 1
-        for _ in range(50 * count):
-            best, worst = 0, -1
-            for j in range(count):
-                at_point[j] = heights[j] - step * dot(weights, gram[j])
-                if at_point[j] > at_point[best]:
-                    best = j
-                if weights[j] > 0.0 and (worst < 0 or at_point[j] < at_point[worst]):
-                    worst = j
-            gain = at_point[best] - at_point[worst]
-            if gain <= 1e-3 * oracle.excess:
-                break
-            bend = step * (gram[best, best] - 2.0 * gram[best, worst] + gram[worst, worst])
-            moved = min(weights[worst], gain / max(bend, 1e-300))
-            weights[best] += moved
-            weights[worst] -= moved
+        _balance(gram, heights[:count], step, 1e-3 * oracle.excess, weights)
         clear(mean)
         add_rows(slopes, weights, mean)
         model = dot(weights, heights) - step * dot(mean, mean)

@@ -68,6 +68,11 @@ class Term:
         """Return a subgradient at ``x``."""
         return self.weight * (self.function.subgradient(self.image(x)) @ self.matrix)
 
+    def limited(self, sign: float, limit: float = 0.0) -> "Rows":
+        """Return the walls ``sign * z <= limit`` on the entries of z that have a weight."""
+        rows = Rows.named(sign * self.matrix, sign * self.offset - limit, "', '".join(self.names))
+        return rows[self.function.table(len(rows))[0] > 0]
+
     def substitute(self, matrix: Matrix, offset: np.ndarray) -> "Term":
         """Return the term as a function of y, where ``x = matrix @ y + offset``."""
         return replace(self, matrix=matrices.tidy(self.matrix @ matrix), offset=self.image(offset))
@@ -124,6 +129,11 @@ class Region:
 
     terms: tuple[Term, ...]
     name: str
+
+    @property
+    def opaque(self) -> bool:
+        """Whether any of its terms is known through oracles only."""
+        return any(term.function.opaque for term in self.terms)
 
     def value(self, x: np.ndarray) -> float:
         """Return the sum of the terms at ``x``."""

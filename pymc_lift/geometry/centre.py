@@ -6,19 +6,16 @@ import numpy as np
 
 from pymc_lift.convex.errors import TooLargeError, quote
 from pymc_lift.convex.target import Region, Rows, Target
-from pymc_lift.geometry.metric import DENSE, choose_layout, factor, solve
+from pymc_lift.geometry.layouts import choose_layout
+from pymc_lift.geometry.metric import DENSE, factor, solve
 from pymc_lift.geometry.stiffness import Stiffness, newton_model
 
 _FENCES, _FENCED_DIMENSIONS = 10, 5000
 
 
-def _is_opaque(region: Region) -> bool:
-    return any(term.function.opaque for term in region.terms)
-
-
 def check_opaque_regions(target: Target) -> None:
     """Refuse a region that would have to be probed along too many dense axes."""
-    names = [region.name for region in target.regions if _is_opaque(region)]
+    names = [region.name for region in target.regions if region.opaque]
     if names and target.dim > _FENCED_DIMENSIONS:
         raise TooLargeError(
             f"{quote(names)} is known only by its oracles, which limits the block to "
@@ -42,7 +39,7 @@ def _objective(target: Target, u: np.ndarray) -> float:
         room = -region.value(u)
         if not room > 0:
             return np.inf
-        if not _is_opaque(region):
+        if not region.opaque:
             total -= _barrier_weight(region, target.dim) * np.log(room)
     return total + target.energy(u)
 
@@ -56,7 +53,7 @@ def _model(target: Target, u: np.ndarray) -> tuple[np.ndarray, Stiffness]:
         gradient = gradient + slope @ term.matrix
         curvatures.append(curvature)
     for region in target.regions:
-        if _is_opaque(region):
+        if region.opaque:
             curvatures += [np.zeros(term.offset.size) for term in region.terms]
             continue
         weight = _barrier_weight(region, target.dim)
@@ -73,14 +70,14 @@ def _line_search(
 ) -> tuple[np.ndarray, float]:
     """Halve a step until it descends, or double it while it beats the model."""
     best = _objective(target, u + step)
-    factor_ = 2.0 if value - best > 1.1 * expected else 0.5
-    if factor_ == 0.5 and value - best > 0.5 * expected:
+    ratio = 2.0 if value - best > 1.1 * expected else 0.5
+    if ratio == 0.5 and value - best > 0.5 * expected:
         return u + step, best
     for _ in range(80):
-        trial = _objective(target, u + factor_ * step)
+        trial = _objective(target, u + ratio * step)
         if best < np.inf and not trial < best:
             break
-        step, best = factor_ * step, trial
+        step, best = ratio * step, trial
     return (u + step, best) if best < value else (u, value)
 
 
@@ -147,7 +144,7 @@ def find_centre(target: Target, u: np.ndarray) -> tuple[np.ndarray, Stiffness]:
     A region known only by its oracles is stood in for by the cuts where the metric's axes
     leave it. Each round rounds the metric, and so improves the next round's axes.
     """
-    opaque = [region for region in target.regions if _is_opaque(region)]
+    opaque = [region for region in target.regions if region.opaque]
     with np.errstate(all="ignore"):
         if not opaque:
             return _descend(target, u)

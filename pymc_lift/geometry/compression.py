@@ -8,9 +8,10 @@ from scipy import linalg
 from pymc_lift.convex import matrices
 from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.matrices import Matrix
-from pymc_lift.convex.packed import unit_weights
+from pymc_lift.convex.packing import unit_weights
 from pymc_lift.convex.target import Target, Term
 from pymc_lift.geometry.gram import null_vector
+from pymc_lift.geometry.metric import squares
 from pymc_lift.geometry.scaling import CANCELLED, equilibrate, largest, rescale
 from pymc_lift.geometry.stiffness import weighted
 
@@ -38,7 +39,7 @@ class Compressor:
         matrix, (rows, dim) = self.matrix, self.matrix.shape
         is_dense = isinstance(matrix, np.ndarray)
         if matrices.row_counts(matrix).max() <= 1:
-            length = np.sqrt(np.asarray((matrix * matrix).sum(axis=0)).ravel())
+            length = np.sqrt(squares(matrix))
             unit = matrices.identity(dim)
             self.short = matrices.scale_rows(unit, length)
             self.inverse = matrices.scale_rows(unit, 1 / np.where(length > 0, length, np.inf))

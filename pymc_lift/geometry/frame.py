@@ -10,7 +10,7 @@ from pymc_lift.convex.functions import Quadratic
 from pymc_lift.convex.linear import pack_diagonal
 from pymc_lift.convex.matrices import Matrix
 from pymc_lift.convex.memory import aligned_table
-from pymc_lift.convex.packed import Packing, pack_response, unit_weights
+from pymc_lift.convex.packing import Packing, pack_response, unit_weights
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.metric import Metric
 

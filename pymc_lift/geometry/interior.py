@@ -66,13 +66,8 @@ def domain_walls(target: Target) -> Walls:
 
 def _limits(target: Target, kind: type, sign: float, limit: float) -> Walls:
     """Return the walls ``sign * z <= limit`` on the arguments of one kind of function."""
-    parts = []
-    for term in target.every_term:
-        if isinstance(term.function, kind) and term.weight > 0:
-            name = "', '".join(term.names)
-            rows = Rows.named(sign * term.matrix, sign * term.offset - limit, name)
-            parts.append(rows[term.function.table(len(rows))[0] > 0])
-    return Walls.of(Rows.join(parts, target.dim))
+    terms = (t for t in target.every_term if isinstance(t.function, kind) and t.weight > 0)
+    return Walls.of(Rows.join((term.limited(sign, limit) for term in terms), target.dim))
 
 
 def search(target: Target, walls: Walls, start: np.ndarray) -> np.ndarray:
@@ -124,7 +119,7 @@ def _guesses(target: Target, walls: Walls, start: np.ndarray) -> Iterator[tuple[
     if len(tame):
         yield walls.extended(tame[matrices.row_sizes(tame.matrix) > 0]), np.zeros(target.dim)
     for term in (terms := target.every_term):
-        if isinstance(term.function, PythonFunction) and term.function.has_prox:
+        if term.function.has_prox:
             # A prox lands in the domain, perhaps on its edge, so go a little further if possible.
             z = term.image(start)
             shift = lsqr(term.matrix, term.function.prox(z) - z, atol=1e-14, btol=1e-14)[0]

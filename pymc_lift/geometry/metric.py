@@ -14,7 +14,7 @@ from pymc_lift.convex.matrices import Matrix
 Roots: TypeAlias = list[Matrix]
 
 DENSE, BANDED, DIAGONAL = "dense", "banded", "diagonal"
-_SHORTEST_CHAIN, _ALWAYS_DENSE, _LARGEST_DENSE, _MOST_ENTRIES = 30, 100, 4000, 40_000_000
+_DENSE_PRODUCTS = 100  # up to this dimension, a sparse product is mostly overhead
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +61,15 @@ def squares(root: Matrix) -> np.ndarray:
     return np.bincount(root.indices, root.data**2, root.shape[1])
 
 
-def _unit_scaled(roots: Roots) -> tuple[np.ndarray, Roots]:
-    """Scale the columns so that the precision has a unit diagonal."""
+def diagonal_of(roots: Roots) -> np.ndarray:
+    """Return the precision's diagonal, with ones where nothing is known."""
     diagonal = np.sum([squares(root) for root in roots], axis=0)
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    return np.where(diagonal > 0, diagonal, 1.0)
+
+
+def unit_scaled(roots: Roots) -> tuple[np.ndarray, Roots]:
+    """Scale the columns so that the precision has a unit diagonal."""
+    scale = 1 / np.sqrt(diagonal_of(roots))
     return scale, [matrices.scale_columns(root, scale) for root in roots if root.shape[0]]
 
 
@@ -81,7 +86,8 @@ def _dense_root(roots: Roots, dim: int) -> np.ndarray:
     return linalg.lapack.dtrtri(upper)[0]
 
 
-def _bandwidth(roots: Roots) -> int:
+def bandwidth(roots: Roots) -> int:
+    """Return how far the precision reaches from its diagonal."""
     width = 0
     for root in roots:
         row, column, _ = matrices.cells(root)
@@ -93,10 +99,10 @@ def _bandwidth(roots: Roots) -> int:
 
 
 def _banded(scale: np.ndarray, roots: Roots) -> Metric:
-    dim, width = scale.size, _bandwidth(roots)
+    dim, width = scale.size, bandwidth(roots)
     lower = np.zeros((width + 1, dim))
     for root in roots:
-        rows = root if dim <= _ALWAYS_DENSE else sparse.csr_array(root)
+        rows = root if dim <= _DENSE_PRODUCTS else sparse.csr_array(root)
         row, column, values = matrices.cells(rows.T @ rows)
         below = row >= column
         lower[(row - column)[below], column[below]] += values[below]
@@ -110,7 +116,7 @@ def _banded(scale: np.ndarray, roots: Roots) -> Metric:
 
 def factor(roots: Roots, layout: str) -> Metric:
     """Return the metric of a precision."""
-    scale, roots = _unit_scaled(roots)
+    scale, roots = unit_scaled(roots)
     if layout == DIAGONAL or not roots:
         return Metric.plain(np.diag(scale) if layout == DENSE else scale)
     if layout == BANDED:
@@ -118,7 +124,8 @@ def factor(roots: Roots, layout: str) -> Metric:
     return Metric.plain(scale[:, None] * _dense_root(roots, scale.size))
 
 
-def _solve_scaled(roots: Roots, vector: np.ndarray, iterations: int) -> np.ndarray:
+def solve_scaled(roots: Roots, vector: np.ndarray, iterations: int) -> np.ndarray:
+    """Roughly invert a precision that has a unit diagonal, by conjugate gradients."""
     transposed = [root.T for root in roots]
 
     def product(v: np.ndarray) -> np.ndarray:
@@ -133,38 +140,8 @@ def solve(roots: Roots, layout: str, vector: np.ndarray) -> np.ndarray:
     if layout == DENSE:
         root = factor(roots, layout).root
         return root @ (vector @ root)
-    scale, roots = _unit_scaled(roots)
-    return scale * _solve_scaled(roots, scale * vector, 200)
-
-
-def is_chain(roots: Roots, dim: int) -> bool:
-    """Tell whether a small precision is tridiagonal, and its band factor is quick and accurate."""
-    if not _SHORTEST_CHAIN <= dim <= _ALWAYS_DENSE:
-        return False
-    roots = _unit_scaled(roots)[1]
-    return bool(roots) and _bandwidth(roots) <= 1 and _banded(np.ones(dim), roots).root.max() < 1e3
-
-
-def choose_layout(roots: Roots, dim: int, banded: bool = True) -> str:
-    """Pick the layout with the least work for an independent draw, by a count of operations."""
-    if dim <= _ALWAYS_DENSE:
-        return DENSE
-    _, roots = _unit_scaled(roots)
-    rows = sum(root.shape[0] for root in roots)
-    work = 6.0 * rows + sum(
-        1.5 * root.size if isinstance(root, np.ndarray) else 4.0 * root.nnz for root in roots
-    )
-    # A diagonal metric needs longer flights, by the root of the smallest eigenvalue.
-    probe = 1.0 + np.random.default_rng(0).standard_normal(dim)
-    slow = _solve_scaled(roots, probe, 30)
-    least = sum(np.sum((root @ slow) ** 2) for root in roots) / (slow @ slow)
-    costs = {DIAGONAL: work / np.sqrt(min(max(least, 1e-12), 1.0))}
-    if dim <= _LARGEST_DENSE and dim * rows <= _MOST_ENTRIES:
-        costs[DENSE] = 0.3 * dim * rows
-    width = _bandwidth(roots)
-    if banded and dim * width <= _MOST_ENTRIES:
-        costs[BANDED] = work + dim * (12 if width <= 1 else 80 + 2 * width)
-    return min(costs, key=costs.__getitem__)
+    scale, roots = unit_scaled(roots)
+    return scale * solve_scaled(roots, scale * vector, 200)
 
 
 def correct(metric: Metric, draws: np.ndarray) -> Metric:

@@ -7,10 +7,10 @@ import numpy as np
 from pymc_lift.convex import matrices
 from pymc_lift.convex.errors import OracleError, TooLargeError, quote
 from pymc_lift.convex.functions import Total
-from pymc_lift.convex.target import Rows, Target, Term
+from pymc_lift.convex.target import Region, Rows, Target, Term
 from pymc_lift.geometry import envelopes, equalities
 from pymc_lift.geometry.lagrangian import Lagrangian, invert
-from pymc_lift.geometry.stiffness import newton_model
+from pymc_lift.geometry.stiffness import Stiffness, newton_model
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.geometry.walls import CROSSED, Conflict, Walls, guess_widths
 
@@ -64,14 +64,14 @@ def _has_kinks(term: Term) -> bool:
     return function.degree == 1 and not isinstance(function, Total) and term.weight > 0
 
 
-def _minimise(target: Target, survey: Survey, opaque_by_prox: bool) -> tuple[np.ndarray, float]:
-    """Minimise a target that is centred at zero. Return the point and its error in widths."""
-    centre, stiffness = np.zeros(target.dim), survey.stiffness
-    covariance = invert(stiffness.roots(target))
-    smooth, springs = [], [envelopes.of_walls(target.walls, stiffness.walls)]
+def _sort_parts(
+    target: Target, stiffness: Stiffness, opaque_by_prox: bool
+) -> tuple[list[Term], list[envelopes.Envelope], list[Region]]:
+    """Return the smooth terms, what is reached through a prox, and the regions left to cuts."""
+    centre, smooth = np.zeros(target.dim), []
+    springs = [envelopes.of_walls(target.walls, stiffness.walls)]
     for term in (term for term in target.terms if term.weight > 0):
-        own_prox = getattr(term.function, "has_prox", False)
-        if _has_kinks(term) or (term.function.opaque and (opaque_by_prox or own_prox)):
+        if _has_kinks(term) or term.function.has_prox or (opaque_by_prox and term.function.opaque):
             springs.append(envelopes.of_term(term, newton_model(term, centre)[1]))
         else:
             smooth.append(term)
@@ -84,7 +84,13 @@ def _minimise(target: Target, survey: Survey, opaque_by_prox: bool) -> tuple[np.
             by_cuts.append(region)
         else:
             springs.append(envelope)
+    return smooth, springs, by_cuts
 
+
+def _minimise(target: Target, survey: Survey, opaque_by_prox: bool) -> tuple[np.ndarray, float]:
+    """Minimise a target that is centred at zero. Return the point and its error in widths."""
+    centre, covariance = np.zeros(target.dim), invert(survey.stiffness.roots(target))
+    smooth, springs, by_cuts = _sort_parts(target, survey.stiffness, opaque_by_prox)
     problem, error, best = Lagrangian(smooth, springs, centre), 1.0, (centre, np.inf)
     cuts = envelopes.of_walls(Rows.join([], target.dim), np.zeros(0))
     springs.append(cuts)

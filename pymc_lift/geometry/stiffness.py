@@ -9,7 +9,7 @@ from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.matrices import scale_rows
 from pymc_lift.convex.target import Target, Term
-from pymc_lift.geometry.metric import Roots, root_of, squares
+from pymc_lift.geometry.metric import Roots, diagonal_of, root_of, squares
 
 _MOST_DRAWS = 200
 
@@ -91,8 +91,7 @@ class Stiffness:
 
     def diagonal(self, target: Target) -> np.ndarray:
         """Return the precision's diagonal, with ones where nothing is known."""
-        diagonal = np.sum([squares(root) for root in self.roots(target)], axis=0)
-        return np.where(diagonal > 0, diagonal, 1.0)
+        return diagonal_of(self.roots(target))
 
     def refined(self, target: Target, walls: np.ndarray, terms: list[np.ndarray]) -> "Stiffness":
         """Learn from draws of the walls' rows and of each term's argument.

@@ -16,9 +16,9 @@ from pytensor.gradient import NullTypeGradError
 from scipy import sparse
 
 from pymc_lift.convex.compiler import compile_callback
-from pymc_lift.convex.custom import OpaqueFunction
 from pymc_lift.convex.errors import NotLogConcaveError, OracleError
 from pymc_lift.convex.function import Function
+from pymc_lift.convex.opaque import OpaqueFunction
 from pymc_lift.convex.oracle import Oracle
 from pymc_lift.convex.solvers import prox_by_bundle
 from pymc_lift.graph.forms import Form
@@ -138,18 +138,19 @@ class CompiledFunction(OpaqueFunction):
 
     def __init__(self, program: Program, given: np.ndarray, proved: bool) -> None:
         super().__init__()
-        self.program, self.given = program, given
+        self.program, self.given, self.proved = program, given, proved
         self.label = "convex expression" if proved else "assumed convex"
 
-    def bind(self, size: int, prox: bool = False) -> Oracle:
-        """Return a fresh oracle record that holds the parameters."""
-        z, slope, out = np.zeros((3, size))
-        oracle = Oracle(params=self.given[None].copy(), z=z, slope=slope, out=out)
+    def table(self, size: int) -> np.ndarray:
+        """Return the program's parameters, as one row."""
+        return self.given[None].copy()
+
+    def attach(self, oracle: Oracle, prox: bool) -> None:
+        """Point the oracle at the program."""
         oracle.evaluate = self.program.address
         if prox:
             oracle.prox = prox_by_bundle.address
         oracle.hold(self.program)
-        return oracle
 
     def matches(self, other: Function) -> bool:
         """Tell whether ``other`` is the same program with the same parameters."""
@@ -159,7 +160,7 @@ class CompiledFunction(OpaqueFunction):
 
     def accusation(self, name: str) -> Exception:
         """Return the error to raise after a tangent passed above the function."""
-        if self.label == "convex expression":
+        if self.proved:
             return super().accusation(name)
         return NotLogConcaveError(
             f"'{name}' is listed in assume_convex, but it is not log-concave: one of its tangents "

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pymc_lift.convex import matrices
-from pymc_lift.graph.atoms import Atom, single
+from pymc_lift.graph.atoms import Atom
 from pymc_lift.graph.forms import Form
+from pymc_lift.graph.patterns import single
 from pymc_lift.graph.quadratic import complete_squares
 from pymc_lift.graph.rules.reductions import largest_of_spectrum
 

@@ -33,11 +33,8 @@ class _OfVector(Op):
             target = (
                 assemble(size, K=piece) if isinstance(piece, ConvexSet) else assemble(size, h=piece)
             )
-            walls = [target.walls]
-            for term in target.terms:
-                if isinstance(term.function, NegativeLog):
-                    used = term.function.table(term.offset.size)[0] > 0
-                    walls.append(Rows.named(-term.matrix, -term.offset, "")[used])
+            logs = (term for term in target.terms if isinstance(term.function, NegativeLog))
+            walls = [target.walls, *(term.limited(-1.0) for term in logs)]
             self._targets[size] = replace(target, walls=Rows.join(walls, size))
         return self._targets[size]
 

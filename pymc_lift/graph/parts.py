@@ -1,6 +1,5 @@
 """A factor as convex functions of forms and constraints on forms, before x is laid out."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,13 +8,13 @@ import numpy as np
 from pymc_lift.convex import matrices
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import Total
-from pymc_lift.convex.matrices import Matrix, finite
+from pymc_lift.convex.matrices import finite
 from pymc_lift.convex.target import Region, Rows, Target, Term
 from pymc_lift.graph.atoms import Atom
 from pymc_lift.graph.compiled import CompiledFunction
-from pymc_lift.graph.forms import Form, Source, place
-from pymc_lift.graph.pieces import ONE, Monomial
-from pymc_lift.graph.refusals import not_finite
+from pymc_lift.graph.forms import Form
+from pymc_lift.graph.layout import Layout
+from pymc_lift.graph.monomials import ONE, Monomial
 
 # The number of the dial for each monomial and constant multiplier.
 Dials = dict[tuple[Monomial, float], int]
@@ -51,30 +50,6 @@ def summands(total: Form, name: str, constant: bool) -> list[Summand]:
     if linear.uses().any() or linear.offset.any():
         found.append(Summand(Total(), linear))
     return found
-
-
-class Layout:
-    """Where each of some sources lies in the vector that joins them."""
-
-    def __init__(self, sources: Sequence[Source]) -> None:
-        self.slices: dict[Source, slice] = {}
-        self.dim = 0
-        for source in sources:
-            self.slices[source] = slice(self.dim, self.dim + source.size)
-            self.dim += source.size
-
-    def matrix(self, form: Form, name: str) -> tuple[Matrix, np.ndarray]:
-        """Return the matrix and the offset of an affine form, refusing NaN and infinity."""
-        slices = self.slices
-        blocks = [(0, slices[key].start, part) for key, part in form.parts.items() if key in slices]
-        matrix = place(blocks, (form.size, self.dim))
-        if not (np.isfinite(matrices.entries(matrix)).all() and np.isfinite(form.offset).all()):
-            raise not_finite(name)
-        if form.size > 1:
-            matrix = matrices.tidy(matrix)
-        if isinstance(matrix, np.ndarray):
-            matrix = np.require(matrix, requirements=["C", "W"])
-        return matrix, form.offset.ravel()
 
 
 @dataclass

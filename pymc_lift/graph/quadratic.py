@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_lift.convex import matrices
-from pymc_lift.convex.matrices import Matrix
 from pymc_lift.graph.atoms import Atom, apply
-from pymc_lift.graph.forms import Form, compact, place
+from pymc_lift.graph.forms import Form, compact
+from pymc_lift.graph.layout import Layout
 
 _ROUNDING = 1e-12
 
@@ -40,14 +40,7 @@ def _squares(entry: Form, atoms: list[Atom]) -> Form | None:
     right = Form.join([a.detail if a.kind == "product" else a.argument for a in atoms]) * weights
     sources = [source for source in {**left.parts, **right.parts} if not isinstance(source, Atom)]
     x = Form.join([source.form() for source in sources])
-    starts = np.cumsum([0, *(source.size for source in sources)])
-
-    def matrix(form: Form) -> Matrix:
-        pairs = zip(starts, sources, strict=False)
-        blocks = [(0, start, form.parts[key]) for start, key in pairs if key in form.parts]
-        return matrices.tidy(place(blocks, (form.size, x.size)))
-
-    first, second = matrix(left), matrix(right)
+    first, second = (matrices.tidy(Layout(sources).coefficients(form)) for form in (left, right))
     if not (sparse.issparse(first) and sparse.issparse(second)):
         matrices.check_entries(x.size**2, "A quadratic form")
     square = first.T @ second

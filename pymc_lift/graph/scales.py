@@ -9,8 +9,9 @@ from pymc_lift.convex.scale import Scale
 from pymc_lift.graph.distributions import parameters
 from pymc_lift.graph.interpreter import Values
 from pymc_lift.graph.model import Factor, ModelGraph
+from pymc_lift.graph.monomials import Monomial
 from pymc_lift.graph.nodes import kind, operands
-from pymc_lift.graph.pieces import Monomial, Piece, Splitter
+from pymc_lift.graph.pieces import Piece, Splitter
 from pymc_lift.graph.tracker import Tracker
 from pymc_lift.graph.transforms import Between, Positive
 from pymc_lift.graph.variables import FreeVariable

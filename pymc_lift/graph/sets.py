@@ -1,7 +1,5 @@
 """Barriers as walls, equalities and regions."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 
@@ -10,7 +8,6 @@ from pymc_lift.graph.atoms import CONVEX, Atom, is_finite, offender
 from pymc_lift.graph.compiled import compile_sum
 from pymc_lift.graph.forms import Form
 from pymc_lift.graph.inequalities import simplified
-from pymc_lift.graph.nodes import Node
 from pymc_lift.graph.parts import Parts, Summand, summands, supplied
 from pymc_lift.graph.reader import Reader
 from pymc_lift.graph.refusals import Refusal, blame, describe, not_finite
@@ -135,14 +132,11 @@ class SetBuilder:
                 self.parts.regions += [summands(entry, self.name, True) for entry in entries]
             return
         matrices.check_entries(rows.size * atom.size, f"The constraint '{self.name}'")
-        body = self._difference(*atom.detail[0])
+        body = self.reader.graph.add(pt.sub(*atom.detail[0]))
         for row in rows:
             weights = np.eye(1, atom.size, row).reshape(self.reader.values.shape(body))
             compiled = compile_sum(self.reader, [body], [weights], culprit is None)
             self.parts.regions.append([Summand(*compiled)])
-
-    def _difference(self, first: Any, second: Any) -> Node:
-        return self.reader.graph.add(pt.sub(first, second))
 
 
 def _same(first: Form, second: Form) -> bool:

@@ -11,9 +11,10 @@ from pymc_lift.graph.compiled import compile_sum
 from pymc_lift.graph.conditions import Condition
 from pymc_lift.graph.forms import Form, Source
 from pymc_lift.graph.model import Factor, ModelGraph
+from pymc_lift.graph.monomials import Monomial
 from pymc_lift.graph.nodes import Node, ancestry
 from pymc_lift.graph.parts import Parts, Summand, summands
-from pymc_lift.graph.pieces import Monomial, Piece, Splitter
+from pymc_lift.graph.pieces import Piece, Splitter
 from pymc_lift.graph.quadratic import complete_squares
 from pymc_lift.graph.reader import Reader
 from pymc_lift.graph.refusals import Refusal, blame, not_finite

@@ -9,8 +9,9 @@ from pymc_lift.convex import matrices
 from pymc_lift.convex.errors import InputError, NotLogConcaveError, quote
 from pymc_lift.convex.target import Target
 from pymc_lift.graph.changes import Change, reconcile
+from pymc_lift.graph.layout import Layout
 from pymc_lift.graph.model import Factor, ModelGraph
-from pymc_lift.graph.parts import Dials, Layout, Parts
+from pymc_lift.graph.parts import Dials, Parts
 from pymc_lift.graph.reader import Reader
 from pymc_lift.graph.shifts import Shifted
 from pymc_lift.graph.terms import FactorReading

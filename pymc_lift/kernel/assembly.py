@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_lift.convex.compiler import announce_compilation
 from pymc_lift.convex.lifted import lift
-from pymc_lift.convex.packed import Packing
+from pymc_lift.convex.packing import Packing
 from pymc_lift.kernel.bundle import bundle
 from pymc_lift.kernel.chain import STATS, Chain, run
 from pymc_lift.kernel.cutting_plane import CuttingPlane, cutting_plane

@@ -9,7 +9,8 @@ from pymc_lift.convex.compiler import compiled
 from pymc_lift.convex.faces import ask_term
 from pymc_lift.convex.linear import clear, copy
 from pymc_lift.convex.oracle import VALUE
-from pymc_lift.convex.packed import PackedTerm, Packing, Problem
+from pymc_lift.convex.packed import PackedTerm, Problem
+from pymc_lift.convex.packing import Packing
 from pymc_lift.convex.records import Record, Vector
 from pymc_lift.convex.scale import Scale
 

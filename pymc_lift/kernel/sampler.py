@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,35 +18,17 @@ from pymc_lift.geometry.frame import Frame
 from pymc_lift.geometry.interior import find_interior
 from pymc_lift.geometry.metric import factor
 from pymc_lift.geometry.stiffness import Stiffness, shares
-from pymc_lift.geometry.survey import Survey, are_far
+from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel import warmup
 from pymc_lift.kernel.assembly import assemble_chain, load_kernel
 from pymc_lift.kernel.chain import STATS, place, run
 from pymc_lift.kernel.dials import dials
+from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.threads import one_blas_thread
 
 _WINDOW_ENTRIES = 4_000_000
 _PAUSE_SECONDS = 0.05
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Rows of points x, of the scales' logarithms, and of statistics."""
-
-    points: np.ndarray
-    logs: np.ndarray
-    stats: np.ndarray
-
-    @classmethod
-    def join(cls, parts: Sequence["Draws"]) -> "Draws":
-        """Put stretches of a chain end to end."""
-        if len(parts) == 1:
-            return parts[0]
-        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
-
-    def __getitem__(self, rows: slice) -> "Draws":
-        return Draws(self.points[rows], self.logs[rows], self.stats[rows])
 
 
 class Sampler:
@@ -276,11 +258,7 @@ class Sampler:
             u = frame.to_u(self.y[None].copy())[0]
             if self.reduction is self.survey.reduction:
                 target = self.target.reweighted(tuning.reference)
-                if fixed and tuning.windows < 2 and are_far(before.reference, tuning.reference):
-                    # The scales began far off, and these draws moved in a metric made for there.
-                    tuning.centre, tuning.stiffness = self.survey.centre_under(tuning.reference)
-                    tuning.metric = factor(tuning.stiffness.roots(target), tuning.layout)
-                else:
+                if not (fixed and warmup.restart(tuning, before, target, self.survey)):
                     warmup.learn(tuning, target, frame, states, fixed)
                 warmup.check_spread(tuning, self.survey)
             # Scales, and a chain without flights, may need all of warm-up to settle.

@@ -14,19 +14,10 @@ from pymc_lift.convex.errors import ImproperPosteriorError, quote
 from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.frame import Frame
-from pymc_lift.geometry.metric import (
-    BANDED,
-    DENSE,
-    DIAGONAL,
-    Metric,
-    Roots,
-    choose_layout,
-    correct,
-    factor,
-    is_chain,
-)
+from pymc_lift.geometry.layouts import choose_layout
+from pymc_lift.geometry.metric import DENSE, DIAGONAL, Metric, Roots, correct, factor
 from pymc_lift.geometry.stiffness import Stiffness, shares
-from pymc_lift.geometry.survey import Survey
+from pymc_lift.geometry.survey import Survey, are_far
 from pymc_lift.kernel.chain import Chain
 from pymc_lift.kernel.options import Options
 
@@ -111,9 +102,7 @@ def first_tuning(
             term.function.has_subgradient for term in target.terms
         )
         banded = options.rgo == "bundle" and not by_prox
-        layout = choose_layout(roots, target.dim, banded)
-        if banded and _is_structured(target) and is_chain(roots, target.dim):
-            layout = BANDED
+        layout = choose_layout(roots, target.dim, banded, _is_structured(target))
         metric = factor(roots, layout)
     else:
         layout, metric = DIAGONAL, Metric.plain(np.ones(target.dim))
@@ -150,6 +139,18 @@ def _tuned_duration(duration: float, draws: np.ndarray, longest: float) -> float
     noise = np.sqrt(np.log(draws.shape[1]) / len(draws))
     slowest = max(memory.max() - noise, np.median(memory))
     return float(np.clip(duration * np.exp(slowest - 0.05), _SHORTEST, longest))
+
+
+def restart(tuning: Tuning, before: Tuning, target: Target, survey: Survey) -> bool:
+    """Start the metric afresh if the scales began far off, and tell whether they did.
+
+    The window's draws then moved in a metric made for there, and have nothing to teach.
+    """
+    if tuning.windows >= 2 or not are_far(before.reference, tuning.reference):
+        return False
+    tuning.centre, tuning.stiffness = survey.centre_under(tuning.reference)
+    tuning.metric = factor(tuning.stiffness.roots(target), tuning.layout)
+    return True
 
 
 def learn(tuning: Tuning, target: Target, frame: Frame, states: np.ndarray, fixed: bool) -> None:

@@ -5,15 +5,8 @@ import pytest
 
 from pymc_lift.convex import total_variation
 from pymc_lift.convex.matrices import dense, differences, identity
-from pymc_lift.geometry.metric import (
-    BANDED,
-    DENSE,
-    DIAGONAL,
-    Metric,
-    choose_layout,
-    correct,
-    factor,
-)
+from pymc_lift.geometry.layouts import choose_layout
+from pymc_lift.geometry.metric import BANDED, DENSE, DIAGONAL, Metric, correct, factor
 
 
 @pytest.mark.parametrize("layout", [DENSE, BANDED])

@@ -14,20 +14,17 @@ from pymc_lift.graph.atoms import (
     Atom,
     apply,
     barrier,
-    close,
     compose,
     flawed,
-    gather,
-    multiple,
-    ratio,
-    single,
 )
 from pymc_lift.graph.conditions import Condition, as_form
 from pymc_lift.graph.forms import Form, scatter
 from pymc_lift.graph.nodes import Node, kind
+from pymc_lift.graph.patterns import close, gather, multiple, ratio, single
 from pymc_lift.graph.quadratic import complete_squares
+from pymc_lift.graph.rules.groups import side_by_side, with_constants
 from pymc_lift.graph.rules.linear import varies
-from pymc_lift.graph.rules.logs import exponential, known_log, side_by_side, with_constants
+from pymc_lift.graph.rules.logs import exponential, known_log
 from pymc_lift.graph.rules.registry import rule
 
 _PRODUCT = "multiplies two expressions that both depend on the block"

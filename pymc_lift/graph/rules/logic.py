@@ -4,19 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lift.graph.atoms import (
-    apply,
-    barrier,
-    close,
-    flawed,
-    is_finite,
-    may_be_nan,
-    multiple,
-    single,
-)
+from pymc_lift.graph.atoms import apply, barrier, flawed, is_finite, may_be_nan
 from pymc_lift.graph.conditions import Condition, as_form
 from pymc_lift.graph.forms import Form
 from pymc_lift.graph.nodes import ROUNDING, Node, kind, operands
+from pymc_lift.graph.patterns import close, multiple, single
 from pymc_lift.graph.rules.linear import varies
 from pymc_lift.graph.rules.logs import known_log
 from pymc_lift.graph.rules.registry import rule

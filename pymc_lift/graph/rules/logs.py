@@ -9,22 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lift.graph.atoms import (
-    CONCAVE,
-    FALLING,
-    Atom,
-    Gathered,
-    apply,
-    barrier,
-    close,
-    compose,
-    gather,
-    multiple,
-    single,
-)
+from pymc_lift.graph.atoms import CONCAVE, FALLING, Atom, apply, barrier, compose
 from pymc_lift.graph.conditions import Condition, as_form
 from pymc_lift.graph.forms import Form
 from pymc_lift.graph.nodes import Node, kind
+from pymc_lift.graph.patterns import close, gather, multiple, single
+from pymc_lift.graph.rules.groups import grouped, side_by_side, with_constants
 from pymc_lift.graph.rules.registry import rule
 
 
@@ -34,14 +24,6 @@ def exponential(argument: Form, high: float = np.inf) -> Form:
     for atom in result.parts:
         atom.high = high
     return result
-
-
-def with_constants(found: Gathered, summands: Form, constants: np.ndarray) -> tuple[Form, Any]:
-    """Group the summands by entry, adding a constant to those with an offset or with none."""
-    extra = np.flatnonzero((found.offset != 0) | (found.counts == 0))
-    owners = np.append(np.repeat(np.arange(found.offset.size), found.counts), extra)
-    joined = Form.join([summands, Form.of(constants[extra])]) if extra.size else summands
-    return joined.take(np.argsort(owners, kind="stable")), np.bincount(owners)
 
 
 def log_sum_exp(argument: Form, groups: np.ndarray) -> Form:
@@ -145,16 +127,6 @@ def _log1mexp(node: Node, value: Any) -> Form:
     return compose(atom, FALLING).form(form.shape)
 
 
-def grouped(form: Form, axes: Any) -> tuple[Form, np.ndarray, tuple[int, ...]]:
-    """Make the entries along some axes consecutive; return the group sizes and the shape left."""
-    count = len(form.shape)
-    axes = range(count) if axes is None else [axis % count for axis in np.atleast_1d(axes)]
-    ids = np.moveaxis(form.ids, axes, range(count - len(axes), count))
-    shape = ids.shape[: count - len(axes)]
-    sizes = np.full(math.prod(shape), math.prod(ids.shape[len(shape) :]))
-    return form.take(ids.ravel()), sizes, shape
-
-
 @rule("LogSumExp", "LogSoftmax", "Softmax")
 def _softmax(node: Node, value: Any) -> Form | None:
     form, op = as_form(value), node.owner.op
@@ -166,14 +138,6 @@ def _softmax(node: Node, value: Any) -> Form | None:
         return total
     log = form - total.reshape(form.offset.sum(op.axis, keepdims=True).shape)
     return log if kind(node) == "LogSoftmax" else exponential(log, 1.0)
-
-
-def side_by_side(values: Any) -> tuple[Form, np.ndarray, tuple[int, ...]]:
-    """Group the entries that stand at the same place in several arrays, as `grouped` does."""
-    forms = [as_form(value) for value in values]
-    shape = np.broadcast_shapes(*(form.shape for form in forms))
-    stack = Form.join([form.broadcast(shape) for form in forms])
-    return grouped(stack.reshape((len(forms), *shape)), 0)
 
 
 @rule("LogAddExp")

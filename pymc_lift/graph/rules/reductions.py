@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from pymc_lift.convex.functions import LargestEigenvalue, NuclearNorm
-from pymc_lift.graph.atoms import Atom, apply, compose, flawed, single
+from pymc_lift.graph.atoms import Atom, apply, compose, flawed
 from pymc_lift.graph.conditions import as_form
 from pymc_lift.graph.forms import Form
-from pymc_lift.graph.nodes import Node, kind, operands
-from pymc_lift.graph.rules.linear import varies
-from pymc_lift.graph.rules.logs import grouped
+from pymc_lift.graph.nodes import Node, kind
+from pymc_lift.graph.patterns import single
+from pymc_lift.graph.rules.groups import grouped
 from pymc_lift.graph.rules.registry import rule
 
 
@@ -105,10 +105,8 @@ def _largest(node: Node, value: Any) -> Form:
 
 
 @rule("Supplied")
-def _supplied(node: Node, value: Any) -> Form | None:
+def _supplied(node: Node, value: Any) -> Form:
     form = as_form(value).reshape(-1)
-    if not varies(value) or len(operands(node)) != 1:
-        return None
     atom = Atom(1, kind="supplied", argument=form, detail=node.owner.op.target(form.size))
     atom.catalogued = True
     return compose(atom, None).form(())
