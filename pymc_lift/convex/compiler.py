@@ -15,6 +15,7 @@ from numba.core import event
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.extending import register_jitable
 from numba.misc.appdirs import user_cache_dir
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -23,6 +24,9 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # is computed from x - x, which may be folded to zero. Write abs(x) < np.inf instead.
 _FLAGS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _lock = threading.RLock()
+
+# For a helper of compiled code whose sums must be taken in the order that they are written.
+inlined = register_jitable(forceinline=True, fastmath={"contract"}, error_model="numpy")
 
 
 class _Library(JITCodeLibrary):

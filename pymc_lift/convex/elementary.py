@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
+
+from pymc_lift.convex.compiler import inlined
 
 # The first part ends in enough zero bits that its product with an exponent is exact.
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -17,9 +19,6 @@ _PER_LOG2 = 1.0 / math.log(2.0)
 _ROUNDER = 1.5 * 2.0**52 + 1023.0
 _E = tuple(1.0 / math.factorial(power) for power in range(13))
 _A = tuple(2.0 / power for power in range(1, 21, 2))
-
-# Reassociation would undo both the rounding and the two-part subtraction.
-_inline = register_jitable(forceinline=True, fastmath={"contract"}, error_model="numpy")
 
 
 @intrinsic
@@ -36,7 +35,7 @@ def _shift_to_exponent(_: Any, rounded: Any) -> Any:
 _power_of_two: Any = _shift_to_exponent
 
 
-@_inline
+@inlined
 def exp(x: float) -> float:
     """Return ``exp(x)`` to a few rounding errors: 0 under -708, and infinity over 709."""
     rounded = x * _PER_LOG2 + _ROUNDER
@@ -50,7 +49,7 @@ def exp(x: float) -> float:
     return np.inf if x > 709.0 else result
 
 
-@_inline
+@inlined
 def log1p(x: float) -> float:
     """Return ``log(1 + x)`` for x in [0, 1], from the series of atanh about 1 or about 2."""
     upper = x > 0.4142

@@ -20,7 +20,7 @@ def map_face(face: Face, state: Vector) -> None:
 def map_direction(problem: Problem, direction: Vector, n_faces: int) -> None:
     """Fill in the rows, without offsets, of the walls and the first ``n_faces`` faces."""
     clear(direction[problem.dim :])
-    add_image(problem.walls, direction, direction[problem.dim : problem.wall_stop])
+    add_image(problem.walls, direction, direction[problem.wall_start : problem.wall_stop])
     for k in range(n_faces):
         map_face(problem.faces[k], direction)
 
@@ -29,7 +29,7 @@ def map_direction(problem: Problem, direction: Vector, n_faces: int) -> None:
 def map_walls(problem: Problem, state: Vector) -> int:
     """Start a state from the point at its head. Return a wall that it is outside, or -1."""
     copy(problem.offset[problem.dim :], state[problem.dim :])
-    rows = state[problem.dim : problem.wall_stop]
+    rows = state[problem.wall_start : problem.wall_stop]
     add_image(problem.walls, state, rows)
     worst, excess = -1, 0.0
     for i in range(rows.size):

@@ -112,7 +112,7 @@ def cut_by_wall(lifted: LiftedSet, wall: int) -> float:
     problem = lifted.problem
     clear(lifted.normal)
     wall_normal(problem, wall, lifted.normal[: problem.dim])
-    return lifted.state[problem.dim + wall]
+    return lifted.state[problem.wall_start + wall]
 
 
 @compiled

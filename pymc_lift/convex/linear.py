@@ -1,11 +1,15 @@
 """Compiled vector and matrix products, none of which allocates."""
 
+from typing import Any
+
 import numpy as np
 
-from pymc_lift.convex.compiler import compiled
+from pymc_lift.convex.compiler import compiled, inlined
 from pymc_lift.convex.matrices import Matrix, cells, dense, is_sparse
 from pymc_lift.convex.memory import aligned_copy
 from pymc_lift.convex.records import Indices, Record, Table, Vector
+
+_ONE = np.uint64(1)
 
 
 class Operator(Record):
@@ -102,22 +106,38 @@ def add_rows(table: Table, weights: Vector, out: Vector) -> None:
 
 
 @compiled
-def _add_products(factor: float, first: Vector, second: Vector, out: Vector) -> None:
-    for i in range(first.size):
-        out[i] += factor * first[i] * second[i]
+def _add_runs(
+    operator: Operator,
+    sources: Indices,
+    targets: Indices,
+    factor: float,
+    vector: Vector,
+    out: Vector,
+) -> None:
+    """Add the products of the runs, each read at its source and written at its target."""
+    starts, values = operator.run_start, operator.values
+    # Unsigned indices spare Numba's test for negative ones, which would keep the loop scalar.
+    for run in range(sources.size):
+        start, source, target = (
+            np.uint64(starts[run]),
+            np.uint64(sources[run]),
+            np.uint64(targets[run]),
+        )
+        length = np.uint64(starts[run + 1] - starts[run])
+        if length == 1:
+            out[target] += factor * values[start] * vector[source]
+            continue
+        for i in range(length):
+            out[target + i] += factor * values[start + i] * vector[source + i]
 
 
 @compiled
 def add_image(operator: Operator, vector: Vector, out: Vector) -> None:
     """Add ``operator @ vector`` to ``out``."""
-    add_rows(operator.columns, vector, out)
-    start, values = operator.run_start, operator.values
-    for run in range(operator.run_row.size):
-        row, column = operator.run_row[run], operator.run_column[run]
-        if start[run + 1] - start[run] == 1:
-            out[row] += values[start[run]] * vector[column]
-        else:
-            _add_products(1.0, values[start[run] : start[run + 1]], vector[column:], out[row:])
+    if operator.columns.size:
+        add_rows(operator.columns, vector, out)
+    else:
+        _add_runs(operator, operator.run_column, operator.run_row, 1.0, vector, out)
 
 
 @compiled
@@ -140,13 +160,15 @@ def add_adjoint(operator: Operator, factor: float, vector: Vector, out: Vector) 
         out[j + 3] += factor * sd
     for j in range(4 * blocks, columns.shape[0]):
         out[j] += factor * dot(vector, columns[j])
-    start, values = operator.run_start, operator.values
-    for run in range(operator.run_row.size):
-        row, column = operator.run_row[run], operator.run_column[run]
-        if start[run + 1] - start[run] == 1:
-            out[column] += factor * values[start[run]] * vector[row]
-        else:
-            _add_products(factor, values[start[run] : start[run + 1]], vector[row:], out[column:])
+    _add_runs(operator, operator.run_row, operator.run_column, factor, vector, out)
+
+
+@inlined
+def _solve_pair(vector: Vector, i: Any, j: Any, first: float, second: float, last: float) -> float:
+    """Take two steps of ``x = vector - link * last`` at once, and return the second x."""
+    ahead = (vector[j] - second * vector[i]) + (first * second) * last
+    vector[i], vector[j] = vector[i] - first * last, ahead
+    return ahead
 
 
 @compiled
@@ -154,11 +176,11 @@ def solve_lower(band: Table, vector: Vector) -> None:
     """Solve with a unit lower band matrix in place. ``band[i]`` is row i, left of the diagonal."""
     size, width = band.shape
     if width == 1:
-        # Keeping the previous entry in a register halves the time of the commonest case.
-        last = 0.0
-        for i in range(size):
-            last = vector[i] - band[i, 0] * last
-            vector[i] = last
+        # Each entry waits for the last. Two at a time halves the wait in the commonest case.
+        last = vector[0] if size % 2 else 0.0
+        for pair in range(size // 2):
+            j = np.uint64(2 * pair + size % 2)
+            last = _solve_pair(vector, j, j + _ONE, band[j, 0], band[j + _ONE, 0], last)
     elif width > 1:
         for i in range(size):
             reach = min(i, width)
@@ -171,9 +193,11 @@ def solve_upper(band: Table, vector: Vector) -> None:
     size, width = band.shape
     if width == 1:
         last = vector[size - 1]
-        for i in range(size - 1, 0, -1):
-            last = vector[i - 1] - band[i, 0] * last
-            vector[i - 1] = last
+        for pair in range((size - 1) // 2):
+            j = np.uint64(size - 2 - 2 * pair)
+            last = _solve_pair(vector, j, j - _ONE, band[j + _ONE, 0], band[j, 0], last)
+        if size % 2 == 0:
+            vector[0] -= band[1, 0] * last
     elif width > 1:
         for i in range(size - 1, 0, -1):
             reach = min(i, width)

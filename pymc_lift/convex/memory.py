@@ -10,9 +10,14 @@ from numba.extending import intrinsic
 LINE = 8  # entries in a cache line
 
 
+def whole_lines(length: int) -> int:
+    """Round a length up to whole cache lines."""
+    return -(-length // LINE) * LINE
+
+
 def aligned_table(rows: int, length: int) -> np.ndarray:
     """Return zeros in rows that are padded to whole cache lines, which vector loads favour."""
-    width = -(-length // LINE) * LINE
+    width = whole_lines(length)
     memory = np.zeros(rows * width + LINE)
     skip = -(memory.ctypes.data // memory.itemsize) % LINE
     return memory[skip : skip + rows * width].reshape(rows, width)

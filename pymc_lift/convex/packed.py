@@ -1,6 +1,7 @@
 """A target laid out for compiled code.
 
 A *state* is one vector: the point y, then the walls' rows at y, then every term's rows.
+Each of these parts is padded with zeros to whole cache lines.
 A *face* is one curved piece of the lifted set's boundary: a sum of terms that must stay
 under a level. The level is zero for a region and is a height for h and for f.
 """
@@ -73,6 +74,7 @@ class Problem(Record):
     offset: Vector
     band: Table
     walls: Operator
+    wall_start: int
     wall_stop: int
     wall_response: Table
     wall_owner: Indices

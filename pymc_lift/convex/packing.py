@@ -8,7 +8,7 @@ from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.linear import Operator, pack_matrix
 from pymc_lift.convex.matrices import Matrix, scale_rows
-from pymc_lift.convex.memory import aligned_copy, aligned_vectors
+from pymc_lift.convex.memory import aligned_copy, aligned_vectors, whole_lines
 from pymc_lift.convex.packed import (
     BAD_CUT,
     CURVED,
@@ -77,7 +77,8 @@ class Packing:
     ) -> None:
         self.target, self.sources = target, [unit_weights(term) for term in target.every_term]
         self._operators = operators or {}
-        self._size = target.dim + len(target.walls)
+        wall_start = whole_lines(target.dim)
+        self._size = wall_start + whole_lines(len(target.walls))
         self._packed: dict[int, PackedTerm] = {}
         faces, start = [], len(target.terms)
         for region in target.regions:
@@ -94,7 +95,8 @@ class Packing:
             dim=target.dim,
             offset=np.zeros(self._size),
             walls=pack_matrix(target.walls.matrix),
-            wall_stop=target.dim + len(target.walls),
+            wall_start=wall_start,
+            wall_stop=wall_start + len(target.walls),
             faces=faces,
             n_regions=len(target.regions),
             scratch=np.zeros(len(target.walls)),
@@ -105,12 +107,12 @@ class Packing:
         shapes: dict[type[Function], int] = {Quadratic: QUADRATIC, Total: LINEAR}
         for k in members:
             term = self.sources[k]
-            start, self._size = self._size, self._size + term.offset.size
+            start, self._size = self._size, self._size + whole_lines(term.offset.size)
             self._packed[k] = PackedTerm(
                 oracle=term.function.bind(term.offset.size, prox),
                 operator=self._operators.get(k) or pack_matrix(term.matrix),
                 start=start,
-                stop=self._size,
+                stop=start + term.offset.size,
                 shape=shapes.get(type(term.function), CURVED),
                 weight=term.weight,
                 index=k,
@@ -134,7 +136,7 @@ class Packing:
     def set_offsets(self, walls: np.ndarray, terms: Sequence[np.ndarray]) -> None:
         """Set the offsets of the walls and of the leading terms."""
         problem = self.problem
-        problem.offset[problem.dim : problem.wall_stop] = walls
+        problem.offset[problem.wall_start : problem.wall_stop] = walls
         for packed, offset in zip(self.terms, terms, strict=False):
             problem.offset[packed.start : packed.stop] = offset
 

@@ -9,7 +9,7 @@ from pymc_lift.convex import matrices
 from pymc_lift.convex.functions import Quadratic
 from pymc_lift.convex.linear import pack_diagonal
 from pymc_lift.convex.matrices import Matrix
-from pymc_lift.convex.memory import aligned_table
+from pymc_lift.convex.memory import aligned_copy, aligned_table, whole_lines
 from pymc_lift.convex.packing import Packing, pack_response, unit_weights
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.metric import Metric
@@ -24,6 +24,14 @@ def _is_local(matrix: Matrix, blocks: list[Matrix]) -> bool:
         return False
     uses = sum((block != 0).sum(axis=0) for block in blocks)
     return bool((matrix != 0).sum(axis=0) @ uses <= min(40 * matrix.shape[0], _RESPONSE_ENTRIES))
+
+
+def _padded(part: Matrix) -> Matrix:
+    """Add the columns that pad a part of a state."""
+    shape = part.shape[0], whole_lines(part.shape[1])
+    if isinstance(part, np.ndarray):
+        return aligned_copy(part)
+    return sparse.csr_array((part.data, part.indices, part.indptr), shape)
 
 
 class Frame:
@@ -93,10 +101,11 @@ class Frame:
             if is_dense and rows * size <= _RESPONSE_ENTRIES:
                 matrix = matrices.dense(term.matrix)
                 parts = [matrix, *(matrix @ block.T for block in blocks)]
-                packed.response = pack_response(np.hstack(parts))
+                packed.response = pack_response(np.hstack([_padded(part) for part in parts]))
             elif not is_dense and _is_local(term.matrix, blocks):
-                stacked = sparse.vstack([matrices.identity(dim), *map(sparse.csr_array, blocks)])
-                packed.response = pack_response(sparse.csr_array(term.matrix @ stacked.T))
+                parts = [sparse.csr_array(block.T) for block in (matrices.identity(dim), *blocks)]
+                joined = sparse.hstack([_padded(part) for part in parts], format="csr")
+                packed.response = pack_response(sparse.csr_array(term.matrix @ joined))
 
     def shift(self, target: Target) -> None:
         """Take the offsets of a target whose matrices are those of the first."""

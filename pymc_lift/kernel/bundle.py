@@ -80,8 +80,8 @@ def _collect_cuts(cuts: Bundle, point: Vector, centre: Vector) -> None:
     problem = lifted.problem
     outside = visit(lifted, point) >= 0
     room = cuts.count + _WALLS_A_ROUND
-    for wall in range(problem.wall_stop - problem.dim if outside else 0):
-        if lifted.state[problem.dim + wall] > 1e-12 and cuts.count < room:
+    for wall in range(problem.wall_stop - problem.wall_start if outside else 0):
+        if lifted.state[problem.wall_start + wall] > 1e-12 and cuts.count < room:
             _add_cut(cuts, cut_by_wall(lifted, wall), point, centre)
             cuts.hits[problem.wall_owner[wall]] += 1
     for k in range(lifted.values.size):

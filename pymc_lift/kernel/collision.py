@@ -6,10 +6,12 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from pymc_lift.convex.compiler import compiled
 from pymc_lift.convex.faces import ask_term, check_tangent
 from pymc_lift.convex.linear import dot
+from pymc_lift.convex.memory import LINE
 from pymc_lift.convex.oracle import BOTH
-from pymc_lift.convex.packed import CURVED, LINEAR, QUADRATIC, Face, Problem
+from pymc_lift.convex.packed import CURVED, QUADRATIC, Face, Problem
 from pymc_lift.convex.records import Record, Vector
 from pymc_lift.kernel.kinks import Kinks, cross_kinks, list_kinks, tangent_at
+from pymc_lift.kernel.lanes import at_least, keep_larger, largest_bits, load, store, total, zeros
 
 # A bounce happens this long before the boundary, so that rounding never carries it outside.
 BACK_OFF = 1e-9
@@ -43,20 +45,31 @@ class Ball(Record):
 
 
 @compiled
+def add_in_play(ball: Ball, factor: float, source: Vector, out: Vector) -> None:
+    """Add ``factor * source`` to the part of a state that is in play."""
+    for i in range(0, ball.size, LINE):
+        store(out, i, load(out, i) + factor * load(source, i))
+
+
+@compiled
 def first_wall(ball: Ball, limit: float) -> tuple[int, float]:
     """Return the first wall that is hit before ``limit`` and the time, or -1 and ``limit``."""
-    dim, stop = ball.problem.dim, ball.problem.wall_stop
-    rows, speeds = ball.state[dim:stop], ball.velocity[dim:stop]
-    # Positive floats are ordered like their bits, and a maximum of integers vectorises.
-    # The last few bits give way to the wall's number, which matters only in a near tie.
-    best, numbers = -1, (1 << 64 - leading_zeros(rows.size)) - 1
-    for i in range(rows.size):
-        rate = np.float64(speeds[i] / (-rows[i] if rows[i] < 0.0 else 1e-300))
-        best = max(best, int(rate.view(np.int64)) & ~numbers | i)
-    wall = best & numbers
-    if best <= numbers or not rows[wall] + limit * speeds[wall] > 0.0:
+    start, stop, state, velocity = (
+        ball.problem.wall_start,
+        ball.problem.wall_stop,
+        ball.state,
+        ball.velocity,
+    )
+    # The last few bits of a rate give way to its row, which matters only in a near tie.
+    rates, rows = zeros(), (1 << 64 - leading_zeros(stop + LINE)) - 1
+    for i in range(start, stop, LINE):
+        slacks = at_least(-1.0 * load(state, i), 1e-300)
+        rates = keep_larger(rates, load(velocity, i) / slacks, i, rows)
+    best = largest_bits(rates)
+    row = best & rows
+    if best <= rows or not state[row] + limit * velocity[row] > 0.0:
         return -1, limit
-    return wall, max(-rows[wall] / speeds[wall] - BACK_OFF, 0.0)
+    return row - start, max(-state[row] / velocity[row] - BACK_OFF, 0.0)
 
 
 @compiled
@@ -74,31 +87,32 @@ def _parabola(ball: Ball, k: int) -> tuple[float, float, float]:
     """Return gap, rate and pull of a face's level over its linear and quadratic terms."""
     gap, rate, pull = ball.levels[k], ball.rates[k], ball.pulls[k]
     for term in ball.problem.faces[k].terms:
-        rows, speeds = ball.state[term.start : term.stop], ball.velocity[term.start : term.stop]
-        value, slope, bend = 0.0, 0.0, 0.0
-        if term.shape == QUADRATIC:
-            for i in range(rows.size):
-                value += 0.5 * rows[i] * rows[i]
-                slope += rows[i] * speeds[i]
-                bend += speeds[i] * speeds[i]
-        elif term.shape == LINEAR:
-            for i in range(rows.size):
-                value += rows[i]
-                slope += speeds[i]
-        gap -= term.weight * value
-        rate -= term.weight * slope
-        pull += term.weight * bend
+        if term.shape == CURVED:
+            continue
+        value, slope, bend = zeros(), zeros(), zeros()
+        for i in range(term.start, term.stop, LINE):
+            rows, speeds = load(ball.state, i), load(ball.velocity, i)
+            if term.shape == QUADRATIC:
+                value += 0.5 * rows * rows
+                slope += rows * speeds
+                bend += speeds * speeds
+            else:
+                value += rows
+                slope += speeds
+        gap -= term.weight * total(value)
+        rate -= term.weight * total(slope)
+        pull += term.weight * total(bend)
     return gap, rate, pull
 
 
 @compiled
 def _tilt(ball: Ball, face: Face) -> float:
     """Return how fast the latest tangent of a face's curved terms rises along the path."""
-    total = 0.0
+    tilt = 0.0
     for term in face.terms:
         if term.shape == CURVED and term.weight > 0.0:
-            total += term.weight * dot(term.oracle.slope, ball.velocity[term.start :])
-    return total
+            tilt += term.weight * dot(term.oracle.slope, ball.velocity[term.start :])
+    return tilt
 
 
 @compiled

@@ -10,12 +10,13 @@ from numpy.random import Generator
 from pymc_lift.convex.compiler import compiled
 from pymc_lift.convex.faces import face_gradient, face_value, map_direction, map_face
 from pymc_lift.convex.lifted import LiftedSet, settle
-from pymc_lift.convex.linear import add, clear, copy, dot
+from pymc_lift.convex.linear import clear, copy, dot
 from pymc_lift.convex.memory import aligned_vectors
 from pymc_lift.convex.oracle import SLOPE
 from pymc_lift.convex.records import Record, Vector
 from pymc_lift.kernel.collision import (
     Ball,
+    add_in_play,
     first_wall,
     hit_curved_face,
     hit_kinked_face,
@@ -111,7 +112,7 @@ def _launch(trip: Flight, state: Vector, pace: float, rng: Generator) -> None:
 
 @compiled
 def _advance(ball: Ball, time: float) -> None:
-    add(time, ball.velocity, ball.state[: ball.size])
+    add_in_play(ball, time, ball.velocity, ball.state)
     for k in range(ball.n_faces):
         ball.levels[k] += time * (ball.rates[k] - 0.5 * ball.pulls[k] * time)
         ball.rates[k] -= time * ball.pulls[k]
@@ -164,7 +165,7 @@ def _kick(ball: Ball, state: Vector, time: float) -> float:
     face_gradient(face, ball.normal)
     respond(ball, ball.push)
     gain = time * (0.5 * time * dot(ball.normal, ball.push) - dot(ball.normal, ball.velocity))
-    add(-time, ball.push, ball.velocity[: ball.size])
+    add_in_play(ball, -time, ball.push, ball.velocity)
     return gain
 
 

@@ -8,7 +8,7 @@ from pymc_lift.convex.linear import add, add_adjoint, add_rows, clear, copy, dot
 from pymc_lift.convex.memory import LINE, prefetch
 from pymc_lift.convex.packed import CURVED, QUADRATIC, Face, Response
 from pymc_lift.convex.records import Vector
-from pymc_lift.kernel.collision import Ball
+from pymc_lift.kernel.collision import Ball, add_in_play
 from pymc_lift.kernel.flags import list_flags
 from pymc_lift.kernel.kinks import Kinks
 
@@ -23,13 +23,13 @@ def respond(ball: Ball, out: Vector) -> None:
 @compiled
 def reflect_in_wall(ball: Ball, wall: int) -> None:
     """Mirror the velocity in a wall. Where there is room, its response is kept for next time."""
-    problem, row = ball.problem, ball.problem.dim + wall
+    problem, row = ball.problem, ball.problem.wall_start + wall
     kept = problem.wall_response.size > 0
     push = problem.wall_response[wall] if kept else ball.push
     if not kept or push[row] == 0.0:
         wall_normal(problem, wall, ball.normal)
         respond(ball, push)
-    add(-2.0 * ball.velocity[row] / push[row], push, ball.velocity[: ball.size])
+    add_in_play(ball, -2.0 * ball.velocity[row] / push[row], push, ball.velocity)
 
 
 @compiled
@@ -72,7 +72,7 @@ def _sum_pushes(ball: Ball, face: Face) -> Vector:
         clear(push)
     for term in face.terms:
         if term.response.push.size:
-            add(term.weight, term.response.push, push)
+            add_in_play(ball, term.weight, term.response.push, push)
             gradient = push[: gradient.size]
     return gradient
 
@@ -100,7 +100,7 @@ def reflect_in_face(ball: Ball, k: int) -> float:
     approach = weight * dot(gradient, ball.velocity) - ball.rates[k]
     square = weight * weight * dot(gradient, push)
     impulse = 2.0 * max(approach, 0.0) / (square + ball.pulls[k])
-    add(-impulse * weight, push, ball.velocity[: ball.size])
+    add_in_play(ball, -impulse * weight, push, ball.velocity)
     ball.rates[k] += impulse * ball.pulls[k]
     return square
 

@@ -27,7 +27,7 @@ from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.threads import one_blas_thread
 
-_WINDOW_ENTRIES = 4_000_000
+_WINDOW_ENTRIES = 6_000_000
 _PAUSE_SECONDS = 0.05
 
 
@@ -263,7 +263,7 @@ class Sampler:
                 warmup.check_spread(tuning, self.survey)
             # Scales, and a chain without flights, may need all of warm-up to settle.
             may_finish = fixed and not self.weights.size and bool(self.options.flights)
-            warmup.next_window(tuning, self.target, before, may_finish)
+            warmup.next_window(tuning, self.target, before, len(states), may_finish)
             self.window, self.age = np.zeros((0, 0)), 0
             self._rebuild(u)
 

@@ -64,11 +64,14 @@ def _is_structured(target: Target) -> bool:
     return not target.regions and not any(term.function.opaque for term in target.terms)
 
 
-def next_window(tuning: Tuning, target: Target, before: Tuning, may_finish: bool) -> None:
+def next_window(
+    tuning: Tuning, target: Target, before: Tuning, seen: int, may_finish: bool
+) -> None:
     """Lengthen the window, and quickly once the metric has settled.
 
     Shape that only the draws show is found a little at a time, in many windows. Tuning
     finishes after a window in which the metric hardly moved and every coordinate mixed well.
+    That takes enough draws, and a large problem has ``seen`` only the last of its window.
     """
     old, new = (
         np.abs(m.root) if m.root.ndim == 1 else np.hypot.reduce(m.root, axis=1)
@@ -76,7 +79,7 @@ def next_window(tuning: Tuning, target: Target, before: Tuning, may_finish: bool
     )
     change = np.log(new / old)
     settled = _is_structured(target) and np.abs(change).max() < np.log(3.0)
-    if may_finish and settled and tuning.window_length >= _TELLING_DRAWS:
+    if may_finish and settled and seen >= _TELLING_DRAWS:
         # A coordinate that remembers its past, or a divergence, would have moved the duration.
         mixed = tuning.usual_duration < min(1.3 * before.duration, 4.0)
         tuning.finished = bool(mixed and change @ change < 0.3**2 * change.size)
@@ -159,7 +162,7 @@ def learn(tuning: Tuning, target: Target, frame: Frame, states: np.ndarray, fixe
     if not tuning.windows:
         states = states[len(states) // 4 :]
     arguments = [states[:, term.start : term.stop] for term in packing.terms]
-    walls = states[:, dim : packing.problem.wall_stop]
+    walls = states[:, packing.problem.wall_start : packing.problem.wall_stop]
     tuning.stiffness = tuning.stiffness.refined(target, walls, arguments)
     draws = frame.metric.to_u(states[:, :dim])
     correctable = fixed and tuning.layout == DENSE

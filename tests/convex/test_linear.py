@@ -33,11 +33,13 @@ def test_a_diagonal_may_be_shorter_than_the_vector():
     assert list(out) == [2, 6]
 
 
-@pytest.mark.parametrize("width", [0, 1, 2, 5])
-def test_band_solves(width):
+@pytest.mark.parametrize(
+    ("size", "width"), [(12, 0), (2, 1), (3, 1), (12, 1), (13, 1), (12, 2), (12, 5)]
+)
+def test_band_solves(size, width):
     rng = np.random.default_rng(width)
-    band, vector = 0.3 * rng.normal(size=(12, width)), rng.normal(size=12)
-    lower = np.eye(12) + sum(np.diag(band[k:, width - k], -k) for k in range(1, width + 1))
+    band, vector = 0.3 * rng.normal(size=(size, width)), rng.normal(size=size)
+    lower = np.eye(size) + sum(np.diag(band[k:, width - k], -k) for k in range(1, width + 1))
     for solve, matrix in ((linear.solve_lower, lower), (linear.solve_upper, lower.T)):
         solution = vector.copy()
         solve(band, solution)

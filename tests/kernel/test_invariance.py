@@ -116,7 +116,7 @@ def test_interpreted_kernel_passes(interpreted):
 
 def test_a_wrong_reflection_is_caught(interpreted, monkeypatch):
     def slide_along_wall(ball, wall):
-        row = ball.problem.dim + wall
+        row = ball.problem.wall_start + wall
         wall_normal(ball.problem, wall, ball.normal)
         reflection.respond(ball, ball.push)
         ball.velocity[:] -= 1.3 * ball.velocity[row] / ball.push[row] * ball.push

@@ -5,11 +5,15 @@ import pymc as pm
 import pytest
 
 import pymc_lift as pl
+from pymc_lift.kernel import sampler
 from pymc_lift.kernel.warmup import IDLE_SHARE
 
 
-@pytest.mark.parametrize(("sigma", "share"), [(1.0, IDLE_SHARE), (None, 1.0)])
-def test_only_a_fixed_target_idles_through_the_end_of_warm_up(sigma, share):
+@pytest.mark.parametrize(
+    ("sigma", "room", "share"), [(1.0, 10**6, IDLE_SHARE), (None, 10**6, 1.0), (1.0, 1000, 1.0)]
+)
+def test_only_a_fixed_target_that_is_seen_to_mix_ends_tuning_early(monkeypatch, sigma, room, share):
+    monkeypatch.setattr(sampler, "_WINDOW_ENTRIES", room)
     options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
     with pm.Model():
         x = pm.Laplace("x", 0, 1, shape=3)
