@@ -12,8 +12,9 @@ from scipy import stats
 
 import pymc_lift as pl
 from pymc_lift import chains
+from pymc_lift.kernel import sampler
 from tests.models import QUIET, gibbs_lasso, interrupt_when, regression_data, signed_lasso
-from tests.montecarlo import assert_same_law, flat, quadrature_draws
+from tests.montecarlo import assert_follows, assert_same_law, flat, quadrature_draws
 
 
 def run(model, draws=100, **options):
@@ -44,6 +45,35 @@ def test_the_result_is_laid_out_like_pymcs():
     assert set(ours.posterior.attrs) == set(theirs.posterior.attrs)
     assert list(ours.posterior["column"].values) == list("abcd")
     np.testing.assert_allclose(ours.posterior["total"], ours.posterior["beta"].sum("column"))
+
+
+@pytest.mark.parametrize("size", [32, 41])
+def test_a_monotone_curve_against_order_statistics(size, monkeypatch):
+    """Equal observations make the curve a sorted sample, and its metric is banded."""
+    frames, frame = [], sampler.Frame
+    monkeypatch.setattr(sampler, "Frame", lambda *a: frames.append(frame(*a)) or frames[-1])
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 2, shape=size)
+        pl.constrain("rising", x[1:] >= x[:-1])
+        pm.Normal("y", x, 1, observed=np.ones(size))
+    draws = flat(pl.sample(8000, 500, 2, random_seed=0, model=model, **QUIET), "x")
+    assert all(f.metric.band.size and f.packing.roles == ["f"] for f in frames)
+    sorted_normals = np.sort(np.random.default_rng(0).standard_normal((100_000, size)))
+    assert_same_law(draws, 0.8 + np.sqrt(0.8) * sorted_normals)
+    with pytest.raises(AssertionError, match="errors"):
+        assert_same_law(draws, 0.8 + np.sqrt(0.9) * sorted_normals)
+
+
+def test_joined_gaussians_against_the_conjugate_posterior():
+    rng = np.random.default_rng(0)
+    X, y, noise = rng.standard_normal((12, 3)), rng.standard_normal(12), np.linspace(1, 3, 12)
+    mean, width = np.array([1.0, -2.0, 0.5]), np.array([0.5, 1.0, 2.0])
+    with pm.Model() as model:
+        pm.Normal("y", X @ pm.Normal("x", mean, width), noise, observed=y)
+    draws = flat(pl.sample(8000, 500, 2, random_seed=0, model=model, **QUIET), "x")
+    precision = (X.T / noise**2) @ X + np.diag(width**-2)
+    centre = np.linalg.solve(precision, X.T @ (y / noise**2) + mean / width**2)
+    assert_follows((draws - centre) @ np.linalg.cholesky(precision), stats.norm())
 
 
 def test_hierarchical_lasso_against_gibbs(caplog):

@@ -1,12 +1,10 @@
-"""Factors of a precision, and the choice between their layouts."""
+"""Factors of a precision, and their correction from draws."""
 
 import numpy as np
 import pytest
 
-from pymc_lift.convex import total_variation
 from pymc_lift.convex.matrices import dense, differences, identity
-from pymc_lift.geometry.layouts import choose_layout
-from pymc_lift.geometry.metric import BANDED, DENSE, DIAGONAL, Metric, correct, factor
+from pymc_lift.geometry.metric import BANDED, DENSE, Metric, correct, factor
 
 
 @pytest.mark.parametrize("layout", [DENSE, BANDED])
@@ -20,14 +18,6 @@ def test_factor_inverts_the_precision(layout, order):
     white = metric.to_u(np.linalg.inv(lower))
     precision = sum(dense(root.T @ root) for root in roots)
     np.testing.assert_allclose(white @ precision @ white.T, np.eye(80), atol=1e-8)
-
-
-def test_layout_follows_the_structure():
-    image = total_variation((64, 64)).terms(4096)[0].matrix
-    design = np.random.default_rng(0).standard_normal((600, 150)) + 1.0
-    assert choose_layout([10.0 * differences(2000), identity(2000)], 2000) == BANDED
-    assert choose_layout([image, identity(4096)], 4096) == DIAGONAL
-    assert choose_layout([design], 150) == DENSE
 
 
 def test_correction_finds_a_wide_direction_and_ignores_noise():
