@@ -1,7 +1,6 @@
 """Growth with size, start-up and threads, each in a new process: python -m benchmarks.scale."""
 
 import argparse
-import hashlib
 import json
 import logging
 import os
@@ -10,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -20,7 +18,7 @@ from benchmarks.reporting import figure
 from pymc_lift.kernel.sampler import Sampler
 
 PAGE = "docs/benchmarks.md"
-SHORT = 150
+SHORT, REPEATS = 150, 7
 
 
 def _cost(model, draws=SHORT, tune=SHORT):
@@ -65,22 +63,13 @@ def first_result(name, peer):
     return time.perf_counter() - started
 
 
-def _hash_twice(cores):
-    """Time two equal jobs that share nothing, which shows what the machine itself can gain."""
-    started = time.perf_counter()
-    with ThreadPoolExecutor(cores) as pool:
-        list(pool.map(hashlib.sha512, [bytes(2 * 10**8)] * 2))
-    return time.perf_counter() - started
-
-
-def speed_up(name):
-    """Return the gain from a second core for a problem, and for hashing between its runs."""
-    model, times = PROBLEMS[name].model(), []
+def speed_up(name, draws):
+    """Return the seconds on one core and the gain from two: of the fastest runs, and the median."""
+    model = PROBLEMS[name].model()
     contenders.run_lift(model, 5, 0, tune=5)
-    for seed in range(3):
-        ours = [contenders.run_lift(model, 20_000, seed, cores=c).seconds for c in (1, 2)]
-        times.append([ours, [_hash_twice(c) for c in (1, 2)]])
-    return np.median(np.divide(*np.moveaxis(times, 2, 0)), axis=0).tolist()
+    runs = (contenders.run_lift(model, draws, 1, cores=cores) for cores in (1, 2) * REPEATS)
+    one, two = np.reshape([run.seconds for run in runs], (-1, 2)).T
+    return one.min(), one.min() / two.min(), np.median(one / two)
 
 
 def fresh(function, *arguments, **environment):
@@ -121,9 +110,13 @@ def start():
 
 
 def threads():
-    names = ("diabetes-64", "breast-cancer", "skewed-polytope")
-    rows = [[PROBLEMS[name].title, *map(figure, fresh(speed_up, name))] for name in names]
-    return reporting.table(["problem", "two cores over one", "the same for hashing"], rows)
+    runs = [(name, 20_000) for name in ("diabetes-64", "breast-cancer", "skewed-polytope")]
+    rows = [
+        [PROBLEMS[name].title, f"{draws:,}", *map(figure, fresh(speed_up, name, draws))]
+        for name, draws in [*runs, ("wide-lasso", 1000), ("diabetes-64", 2000)]
+    ]
+    header = ["problem", "draws", "seconds on one core", "two cores over one", "median of pairs"]
+    return reporting.table(header, rows)
 
 
 def main():
