@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import floatX
 
 from pymc_lift.convex.errors import InputError
 from pymc_lift.convex.matrices import finite
@@ -34,7 +35,7 @@ __all__ = [
 
 def _weight(name: str, weight: Any, scalar: bool = False) -> Node:
     if not hasattr(weight, "owner"):
-        weight = pm.floatX(finite(weight, f"The weight of '{name}'"))
+        weight = floatX(finite(weight, f"The weight of '{name}'"))
         if (weight < 0).any():
             raise InputError(f"The weight of '{name}' must not be negative.")
     if scalar and weight.ndim:
@@ -204,7 +205,7 @@ def huber(name: str, x: Node, weight: Any = 1.0, delta: Any = 1.0) -> Node:
     delta = finite(delta, f"The delta of '{name}'")
     if (delta <= 0).any():
         raise InputError(f"The delta of '{name}' must be positive.")
-    size, delta = pt.abs(x), pm.floatX(delta)
+    size, delta = pt.abs(x), floatX(delta)
     loss = pt.switch(size <= delta, pt.sqr(x) / 2, (size - delta / 2) * delta)
     return _penalise(name, (weight, loss))
 
@@ -237,5 +238,5 @@ def add_term(name: str, term: Any, x: Node, weight: Any = 1.0) -> Node:
         Multiplies a function.
     """
     x = pt.as_tensor(x)
-    vector = x.ravel() if x.dtype.startswith("float") else pm.floatX(x).ravel()
+    vector = x.ravel() if x.dtype.startswith("float") else floatX(x).ravel()
     return _penalise(name, (weight, Supplied(term)(vector)), scalar=True)
