@@ -1,7 +1,7 @@
 """Reading a PyMC model into convex terms and sets.
 
 `model` copies the model's graph and splits it into factors, with help from `distributions`
-and `transforms`. For a choice of `block`, `pieces` takes scalar weights out of each factor,
+and `transforms`. For a choice of `block`, `pieces` takes `monomials` out of each factor,
 `reader` turns the rest into `forms` by the `rules`, and `terms` and `sets` sort those into
 convex functions and constraints. `reading` keeps the result up to date.
 """

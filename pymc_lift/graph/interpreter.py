@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pytensor
@@ -133,6 +133,13 @@ class Values(Cache):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_kernels": {}}
+
+    @classmethod
+    def beside(cls, base: "Values", point: dict[Node, np.ndarray]) -> Self:
+        """Return the values with some leaves moved, leaving ``base`` as it is."""
+        values = cls(base.graph, base.leaves | point)
+        values._kernels = base._kernels
+        return values
 
     def set(self, leaf: Node, value: np.ndarray) -> None:
         """Give a free variable a value."""

@@ -10,7 +10,7 @@ from pymc_lift.graph.distributions import parameters
 from pymc_lift.graph.interpreter import Values
 from pymc_lift.graph.model import Factor, ModelGraph
 from pymc_lift.graph.monomials import Monomial
-from pymc_lift.graph.nodes import kind, operands
+from pymc_lift.graph.nodes import kind, operands, untraced
 from pymc_lift.graph.pieces import Piece, Splitter
 from pymc_lift.graph.tracker import Tracker
 from pymc_lift.graph.transforms import Between, Positive
@@ -106,9 +106,7 @@ def _matches_model(tracker: Tracker, variable: FreeVariable, scale: Scale) -> bo
     width = min(scale.upper - scale.lower, 4 * current)
     gaps, size = [], 0.0
     for s in scale.lower + width * np.array([0.11, 0.29, 0.53, 0.97]):
-        values = Values(
-            model.graph, model.values.leaves | {variable.node: np.full(variable.shape, s)}
-        )
+        values = Values.beside(model.values, {variable.node: np.full(variable.shape, s)})
         theirs = sum(float(np.sum(values[factor.reference])) for factor in factors)
         moving = scale.exponents != 0
         ours = (
@@ -123,6 +121,7 @@ def _matches_model(tracker: Tracker, variable: FreeVariable, scale: Scale) -> bo
     return bool(np.isfinite(gaps).all() and np.ptp(gaps) <= 1e-6 * (1 + size))
 
 
+@untraced()
 def read_scales(tracker: Tracker) -> dict[FreeVariable, Scale]:
     """Find the scales among the variables outside the block."""
     found, splitter = {}, Splitter(tracker.reader, tracker.model.variables)

@@ -1,7 +1,7 @@
 """Comparison of what was read with the model's own log-probability."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,12 +18,15 @@ class _Lenient(Values):
     """Values in which an exact equality forgives rounding, as the sampler must."""
 
     ties = False  # whether inequalities do too
+    _moved: int
+    _size: float
 
-    def __init__(self, base: Values, point: dict[Node, np.ndarray]) -> None:
-        super().__init__(base.graph, base.leaves | point)
-        self._kernels = base._kernels
-        self._moved = base.graph.mask(point)
-        self._size = max(np.abs(value).max(initial=0.0) for value in point.values())
+    @classmethod
+    def beside(cls, base: Values, point: dict[Node, np.ndarray]) -> Self:
+        values = super().beside(base, point)
+        values._moved = base.graph.mask(point)
+        values._size = max(np.abs(value).max(initial=0.0) for value in point.values())
+        return values
 
     def compute(self, node: Node) -> Any:
         value, name = super().compute(node), kind(node)
@@ -83,8 +86,8 @@ def verify(
     points: Sequence[dict[Node, np.ndarray]],
 ) -> None:
     """Check each factor's share of the target at the rows of ``xs``, which are the ``points``."""
-    plain = [_Lenient(values, point) for point in points]
-    shaken = [_Shaken(values, point) for point in points]
+    plain = [_Lenient.beside(values, point) for point in points]
+    shaken = [_Shaken.beside(values, point) for point in points]
     for factor, target in shares.items():
         ours = np.zeros(len(xs))
         with np.errstate(all="ignore"):
