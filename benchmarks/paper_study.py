@@ -5,17 +5,15 @@ Run ``python -m benchmarks.paper_study``. With ``--plot``, only redraw the saved
 
 import argparse
 import json
-from pathlib import Path
 
 import arviz as az
 import numpy as np
 
+from benchmarks import reporting
 from benchmarks.paper_figure import draw_study
 from pymc_lift import bounds, sample_target
 from pymc_lift.convex import Box, Huber, L1Norm, Term
 
-RESULTS = Path(__file__).parent / "results" / "paper_study.json"
-FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "paper_study.png"
 DIMENSIONS = (2, 4, 8, 16, 32)
 LARGEST_VAIDYA_CHAIN = 8
 DRAWS = 4000
@@ -86,10 +84,11 @@ def main():
             for dim in DIMENSIONS:
                 print(f"{target}, {dim} dimensions", flush=True)
                 rows.append(measure(target, dim))
-        RESULTS.parent.mkdir(exist_ok=True)
         rounded = json.loads(json.dumps(rows), parse_float=lambda text: float(f"{float(text):.4g}"))
-        RESULTS.write_text(json.dumps(rounded, indent=1) + "\n")
-    draw_study(json.loads(RESULTS.read_text())).savefig(FIGURE, dpi=200)
+        reporting.save("paper_study", rounded)
+    draw_study(reporting.load("paper_study")).savefig(
+        reporting.FIGURES / "paper_study.png", dpi=200
+    )
 
 
 if __name__ == "__main__":

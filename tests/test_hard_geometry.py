@@ -11,6 +11,7 @@ from scipy import linalg, stats
 
 import pymc_lift
 from pymc_lift import ImproperPosteriorError, InfeasibleError, LiftedProximal
+from tests.models import QUIET
 from tests.montecarlo import assert_follows, assert_same_law, flat, quadrature_draws
 from tests.problems import flux_polytope, longley, rotation
 
@@ -19,13 +20,11 @@ UNIFORM, NORMAL = stats.uniform(), stats.norm()
 
 
 def in_kernel(draws=4000):
-    quiet = {"progressbar": False, "compute_convergence_checks": False}
-    return pymc_lift.sample(draws, 1000, 2, cores=1, random_seed=1, **quiet)
+    return pymc_lift.sample(draws, 1000, 2, cores=1, random_seed=1, **QUIET)
 
 
 def in_pymc(draws=2000):
-    quiet = {"progressbar": False, "compute_convergence_checks": False}
-    return pm.sample(draws, step=LiftedProximal(), chains=2, cores=1, random_seed=1, **quiet)
+    return pm.sample(draws, step=LiftedProximal(), chains=2, cores=1, random_seed=1, **QUIET)
 
 
 both_ways = pytest.mark.parametrize("run", [in_kernel, in_pymc])

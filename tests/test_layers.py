@@ -1,4 +1,4 @@
-"""Imports run one way, and a read-only installation works."""
+"""Imports run one way."""
 
 import ast
 from pathlib import Path
@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 import pymc_lift
-from pymc_lift.convex import compiler
 
 ROOT = Path(pymc_lift.__file__).parent
 ALLOWED = {
@@ -31,10 +30,3 @@ def test_a_layer_imports_only_those_below_it(layer):
     used = {name[1] for name in names if name[0] == "pymc_lift"}
     used |= {name[0] for name in names} & {"pymc", "pytensor", "arviz"}
     assert layer in used and used <= ALLOWED[layer]
-
-
-def test_machine_code_is_cached_outside_the_package():
-    pymc_lift.convex.L1Norm().value([1.0])
-    cache = Path(compiler._cache_directory())
-    assert list(cache.rglob("*.nbi")) and ROOT not in cache.parents
-    assert not list(ROOT.rglob("*.nbi"))

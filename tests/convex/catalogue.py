@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_lift import convex as cx
-from pymc_lift.convex import functions, sets, sums
+from pymc_lift.convex import composites, functions, sets
 from tests.problems import rotation
 
 DIM = 9
@@ -130,20 +130,12 @@ def registered(module, test):
     return sorted(n for n, m in members if m.__module__.startswith(module.__name__) and n[0] != "_")
 
 
-# The battery runs over these, so an entry that has no instance above fails to be collected.
-FUNCTION_CASES = {
-    f"{name}-{k}": case
-    for name in registered(functions, inspect.isclass)
-    for k, case in enumerate(FUNCTIONS[name])
-}
-PENALTY_CASES = {
-    f"{name}-{k}": case
-    for name in registered(sums, inspect.isfunction)
-    for k, case in enumerate(PENALTIES[name])
-}
-SET_CASES = {
-    f"{name}-{k}": case
-    for name in registered(sets, inspect.isclass)
-    if name != "ConvexSet"
-    for k, case in enumerate(SETS[name])
-}
+def cases(module, test, instances):
+    """Return the numbered instances, which must cover just what a module registers."""
+    assert set(registered(module, test)) - {"ConvexSet"} == set(instances)
+    return {f"{name}-{k}": c for name in sorted(instances) for k, c in enumerate(instances[name])}
+
+
+FUNCTION_CASES = cases(functions, inspect.isclass, FUNCTIONS)
+PENALTY_CASES = cases(composites, inspect.isfunction, PENALTIES)
+SET_CASES = cases(sets, inspect.isclass, SETS)

@@ -3,13 +3,13 @@
 import numpy as np
 
 import pymc_lift
+from tests.models import QUIET
 from tests.montecarlo import flat
 
 
 def result_of(model, draws=4000, **options):
     """Sample a model with no start values and no tuning arguments."""
-    quiet = {"progressbar": False, "compute_convergence_checks": False}
-    return pymc_lift.sample(draws, 500, 2, 1, 1, model=model, **quiet, **options)
+    return pymc_lift.sample(draws, 500, 2, 1, 1, model=model, **QUIET, **options)
 
 
 def draws_of(model, *names, **options):

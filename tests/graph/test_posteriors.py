@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from pymc_lift import LiftedProximal, constrain, explain
 from tests.graph.posterior import draws_of, rejection
+from tests.models import QUIET
 from tests.montecarlo import assert_follows, assert_same_law, flat, quadrature_draws
 
 N = pm.Normal.dist
@@ -199,8 +200,7 @@ def stepped(model, names, draws=3000, step=None, others=()):
     """Draw through pm.sample, with cheap steps for the other variables."""
     with model:
         steps = [step or LiftedProximal(), *(other() for other in others)]
-        quiet = {"progressbar": False, "compute_convergence_checks": False}
-        result = pm.sample(draws, tune=300, chains=1, step=steps, random_seed=1, **quiet)
+        result = pm.sample(draws, tune=300, chains=1, step=steps, random_seed=1, **QUIET)
     return np.hstack([flat(result, name) for name in names])
 
 

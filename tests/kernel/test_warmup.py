@@ -7,6 +7,7 @@ import pytest
 import pymc_lift as pl
 from pymc_lift.kernel import sampler
 from pymc_lift.kernel.warmup import IDLE_SHARE
+from tests.models import QUIET
 
 
 @pytest.mark.parametrize(
@@ -14,7 +15,7 @@ from pymc_lift.kernel.warmup import IDLE_SHARE
 )
 def test_only_a_fixed_target_that_is_seen_to_mix_ends_tuning_early(monkeypatch, sigma, room, share):
     monkeypatch.setattr(sampler, "_WINDOW_ENTRIES", room)
-    options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
+    options = QUIET | {"chains": 1}
     with pm.Model():
         x = pm.Laplace("x", 0, 1, shape=3)
         pm.Normal("y", x, sigma or pm.HalfNormal("sigma"), observed=[0.0, 1.0, 2.0])
