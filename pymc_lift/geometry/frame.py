@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pymc_lift.convex import matrices
 from pymc_lift.convex.functions import Quadratic
@@ -81,8 +81,9 @@ class Frame:
         k = int(np.argmax(lengths))
         white = target.terms[k].matrix @ self.metric.root
         try:
-            left, values, right = linalg.svd(white, check_finite=False)
-        except linalg.LinAlgError:
+            # SciPy's holds the GIL, which stalls the other chains.
+            left, values, right = np.linalg.svd(white)
+        except np.linalg.LinAlgError:
             return {}
         self.metric, self._rotations[k] = Metric.plain(self.metric.root @ right.T), left
         return {k: values}
