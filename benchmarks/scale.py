@@ -18,7 +18,7 @@ from benchmarks.reporting import figure
 from pymc_lift.kernel.sampler import Sampler
 
 PAGE = "docs/benchmarks.md"
-SHORT, REPEATS = 150, 7
+SHORT, REPEATS, LONG_SECONDS = 150, 7, 3.0
 
 
 def _cost(model, draws=SHORT, tune=SHORT):
@@ -63,13 +63,23 @@ def first_result(name, peer):
     return time.perf_counter() - started
 
 
-def speed_up(name, draws):
-    """Return the seconds on one core and the gain from two: of the fastest runs, and the median."""
-    model = PROBLEMS[name].model()
+def _gain(model, draws):
+    """Return the mean seconds on one core, and their ratio to those on two."""
+    seconds = [contenders.run_lift(model, draws, 1, cores=c).seconds for c in (1, 2) * REPEATS]
+    one, two = np.reshape(seconds, (-1, 2)).mean(axis=0)
+    return one, one / two
+
+
+def speed_up(name):
+    """Return `_gain` at the problem's own length, and then at one that makes the run long."""
+    model, draws = PROBLEMS[name].model(), PROBLEMS[name].draws
     contenders.run_lift(model, 5, 0, tune=5)
-    runs = (contenders.run_lift(model, draws, 1, cores=cores) for cores in (1, 2) * REPEATS)
-    one, two = np.reshape([run.seconds for run in runs], (-1, 2)).T
-    return one.min(), one.min() / two.min(), np.median(one / two)
+    usual = _gain(model, draws)
+    if usual[0] >= LONG_SECONDS:
+        return *usual, draws, *usual
+    while contenders.run_lift(model, draws := 2 * draws, 1).seconds < LONG_SECONDS:
+        pass
+    return *usual, draws, *_gain(model, draws)
 
 
 def fresh(function, *arguments, **environment):
@@ -110,12 +120,8 @@ def start():
 
 
 def threads():
-    runs = [(name, 20_000) for name in ("diabetes-64", "breast-cancer", "skewed-polytope")]
-    rows = [
-        [PROBLEMS[name].title, f"{draws:,}", *map(figure, fresh(speed_up, name, draws))]
-        for name, draws in [*runs, ("wide-lasso", 1000), ("diabetes-64", 2000)]
-    ]
-    header = ["problem", "draws", "seconds on one core", "two cores over one", "median of pairs"]
+    rows = [[p.title, *map(figure, fresh(speed_up, name))] for name, p in PROBLEMS.items()]
+    header = ["problem", "usual run, seconds", "gain", "long run, draws", "seconds", "gain"]
     return reporting.table(header, rows)
 
 
