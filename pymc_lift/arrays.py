@@ -75,4 +75,4 @@ def sample_target(
     )
     values, stats = [{"x": r.points} for r in results], [r.stats for r in results]
     seconds = time.perf_counter() - started
-    return to_result(pm.Model(model=None), values, stats, names, tune, keep_warmup, seconds)
+    return to_result(pm.Model(model=None), values, stats, names, plan, seconds)

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
@@ -12,12 +13,14 @@ import pymc as pm
 from pymc.stats.convergence import WarningType, log_warnings, run_convergence_checks
 from xarray import Variable
 
+from pymc_lift.chains import Plan
 from pymc_lift.health import advice
 from pymc_lift.kernel.chain import STATS
 
 HITS, BESIDE_NUTS = "hits_", "flight_diverging"
 _STEP = r"^sampler_\d+__"
 _DIMS = ("chain", "draw")
+_WORTH_THREADS = 100_000  # entries a chain
 _log = logging.getLogger("pymc")
 
 
@@ -32,12 +35,30 @@ def stat_types(constraints: Sequence[str], beside_nuts: bool = False) -> dict[st
 
 
 @dataclass(frozen=True)
+class _Stack:
+    """An array from each chain. `np.array` stacks them, on every core if they are long."""
+
+    parts: list[np.ndarray]
+    cores: int
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        first = self.parts[0]
+        if first.size < _WORTH_THREADS:
+            return np.array(self.parts, dtype)
+        whole = np.empty_like(first, dtype, "C", shape=(len(self.parts), *first.shape))
+        with ThreadPoolExecutor(self.cores) as threads:
+            list(threads.map(whole.__setitem__, range(len(whole)), self.parts))
+        return whole
+
+
+@dataclass(frozen=True)
 class _Trace:
     """What the converter reads of a `MultiTrace`, over arrays that are already whole."""
 
     values: list[dict[str, np.ndarray]]
     stats: list[np.ndarray]
     report: SimpleNamespace
+    cores: int
     # The converter lays out the group from one column. It is slow to add the others.
     stat_names = tuple(STATS)[:1]
 
@@ -56,11 +77,20 @@ class _Trace:
         values = [{name: array[draws] for name, array in chain.items()} for chain in self.values]
         return replace(self, values=values, stats=[table[draws] for table in self.stats])
 
-    def get_values(self, name: str, **_: Any) -> list[np.ndarray]:
-        return [chain[name] for chain in self.values]
+    def get_values(self, name: str, **_: Any) -> _Stack:
+        return _Stack([chain[name] for chain in self.values], self.cores)
 
     def get_sampler_stats(self, name: str, **_: Any) -> list[np.ndarray]:
         return [table[:, 0] for table in self.stats]
+
+
+def _columns(trace: _Trace, types: dict[str, Any]) -> dict[str, Variable]:
+    """Return each statistic by chain and draw."""
+    columns = {}
+    for j, (name, kind) in enumerate(types.items()):
+        stack = _Stack([table[:, j] for table in trace.stats], trace.cores)
+        columns[name] = Variable(_DIMS, np.array(stack, kind))
+    return columns
 
 
 def to_result(
@@ -68,28 +98,23 @@ def to_result(
     values: list[dict[str, np.ndarray]],
     stats: list[np.ndarray],
     constraints: Sequence[str],
-    tune: int,
-    keep_warmup: bool,
+    plan: Plan,
     seconds: float,
     **idata_kwargs: Any,
 ) -> Any:
     """Build the result from each chain's values and statistics, and warn of slow mixing."""
-    warmup = tune if keep_warmup else 0
+    warmup = plan.tune if plan.keep_warmup else 0
     draws = max(len(stats[0]) - warmup, 0)
-    report = SimpleNamespace(n_draws=draws, n_tune=tune, t_sampling=seconds)
-    trace = _Trace(values, stats, report)
+    report = SimpleNamespace(n_draws=draws, n_tune=plan.tune, t_sampling=seconds)
+    trace = _Trace(values, stats, report, plan.cores)
     totals = np.sum([table[warmup:].sum(axis=0) for table in stats], axis=0)
     if message := advice(totals, draws * len(stats)):
         _log.warning(message)
-    options = {"model": model, "save_warmup": keep_warmup} | idata_kwargs
-    result, table = pm.to_inference_data(trace, **options), np.array(stats)
-    parts = {"warmup_sample_stats": table[:, :warmup], "sample_stats": table[:, warmup:]}
-    for name, part in parts.items():
-        if part.size and (group := getattr(result, name, None)) is not None:
-            columns = zip(stat_types(constraints).items(), part.T, strict=True)
-            group.update(
-                {key: Variable(_DIMS, c.T.astype(kind, "C")) for (key, kind), c in columns}
-            )
+    options = {"model": model, "save_warmup": plan.keep_warmup} | idata_kwargs
+    result = pm.to_inference_data(trace, **options)
+    for name, part in [("warmup_sample_stats", trace[:warmup]), ("sample_stats", trace[warmup:])]:
+        if len(part) and (group := getattr(result, name, None)) is not None:
+            group.update(_columns(part, stat_types(constraints)))
     return result
 
 

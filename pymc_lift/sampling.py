@@ -149,9 +149,7 @@ def sample(
     runs = run_chains(make_job, plan)
     values, stats = [_values(reading, run, variables) for run in runs], [run.stats for run in runs]
     seconds = time.perf_counter() - started
-    result = to_result(
-        model, values, stats, names, tune, keep_warmup, seconds, **idata_kwargs or {}
-    )
+    result = to_result(model, values, stats, names, plan, seconds, **idata_kwargs or {})
     if compute_convergence_checks:
         check_convergence(result, model)
     return result

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pymc_lift as pl
-from pymc_lift import chains
+from pymc_lift import chains, results
 from pymc_lift.kernel import sampler
 from tests.models import QUIET, gibbs_lasso, interrupt_when, regression_data, signed_lasso
 from tests.montecarlo import assert_follows, assert_same_law, flat, quadrature_draws
@@ -122,6 +122,16 @@ def test_each_scale_prior_against_quadrature(prior, role, caplog):
 def test_draws_do_not_depend_on_cores(reference):
     assert_same_draws(run(reference[0], cores=3, progressbar=True), reference[1])
     assert len(np.unique(reference[1].posterior["sigma"][:, 0])) == 3
+
+
+def test_long_chains_are_stacked_as_short_ones_are(reference, monkeypatch):
+    options = {"cores": 2, "discard_tuned_samples": False}
+    short = run(reference[0], **options)
+    monkeypatch.setattr(results, "_WORTH_THREADS", 0)
+    long = run(reference[0], **options)
+    for group in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
+        for name, expected in short[group].data_vars.items():
+            np.testing.assert_array_equal(long[group][name].values, expected.values, strict=True)
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
