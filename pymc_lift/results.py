@@ -86,11 +86,11 @@ class _Trace:
 
 def _columns(trace: _Trace, types: dict[str, Any]) -> dict[str, Variable]:
     """Return each statistic by chain and draw."""
-    columns = {}
-    for j, (name, kind) in enumerate(types.items()):
-        stack = _Stack([table[:, j] for table in trace.stats], trace.cores)
-        columns[name] = Variable(_DIMS, np.array(stack, kind))
-    return columns
+    columns = zip(types.items(), *(table.T for table in trace.stats), strict=True)
+    return {
+        name: Variable(_DIMS, np.array(_Stack(parts, trace.cores), kind))
+        for (name, kind), *parts in columns
+    }
 
 
 def to_result(
