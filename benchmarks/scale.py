@@ -77,8 +77,9 @@ def speed_up(name):
     usual = _gain(model, draws)
     if usual[0] >= LONG_SECONDS:
         return *usual, draws, *usual
-    while contenders.run_lift(model, draws := 2 * draws, 1).seconds < LONG_SECONDS:
-        pass
+    draws *= 2
+    while contenders.run_lift(model, draws, 1).seconds < LONG_SECONDS:
+        draws *= 2
     return *usual, draws, *_gain(model, draws)
 
 
