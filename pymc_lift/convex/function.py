@@ -11,6 +11,7 @@ from pymc_lift.convex.oracle import Oracle, Routine, ask_each, ask_prox
 from pymc_lift.convex.solvers import prox_by_bisection, prox_by_bundle
 from pymc_lift.errors import InputError, OracleError
 from pymc_lift.native.matrices import finite
+from pymc_lift.native.memory import aligned_vectors
 
 Tails: TypeAlias = tuple[np.ndarray | float, np.ndarray | float]
 
@@ -101,7 +102,7 @@ class Function:
 
     def bind(self, size: int, prox: bool = False) -> Oracle:
         """Return a fresh oracle record for vectors of this size."""
-        z, slope, out = np.zeros((3, size))
+        z, slope, out = aligned_vectors(3, size)
         oracle = Oracle(params=self.table(size), z=z, slope=slope, out=out)
         self.attach(oracle, prox)
         return oracle

@@ -1,12 +1,52 @@
 """The Gaussian draws that the kernel needs."""
 
+import math
+
 import numpy as np
 from numpy.random import Generator
 
 from pymc_lift.convex.lifting.packed import Problem
-from pymc_lift.native.compiler import compiled
+from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.linear import solve_upper
 from pymc_lift.native.records import Vector
+
+_LAYERS, _EDGE = 256, 3.6541528853610088  # the edge at which the layers end on the peak
+
+
+def _layers() -> tuple[np.ndarray, np.ndarray]:
+    """Return the half-widths and floors of equal layers that cover ``exp(-x**2 / 2)``.
+
+    The lowest is widened by as much as the tail beyond the edge holds.
+    """
+    floor = math.exp(-0.5 * _EDGE**2)
+    area = _EDGE * floor + math.sqrt(0.5 * math.pi) * math.erfc(_EDGE / math.sqrt(2.0))
+    widths, floors = [area / floor, _EDGE], [0.0, floor]
+    while len(widths) < _LAYERS:
+        floors.append(floors[-1] + area / widths[-1])
+        widths.append(math.sqrt(-2.0 * math.log(floors[-1])))
+    return np.array([*widths, 0.0]), np.array([*floors, 1.0])
+
+
+_WIDTHS, _FLOORS = _layers()
+
+
+@inlined
+def _normal(rng: Generator) -> float:
+    """Draw a standard normal by the ziggurat of Marsaglia and Tsang.
+
+    The generator's own branches on the sign, and takes three times as long.
+    """
+    while True:
+        spot = _LAYERS * rng.random()
+        layer = np.uint8(spot)
+        value = (2.0 * (spot - layer) - 1.0) * _WIDTHS[layer]
+        if abs(value) < _WIDTHS[layer + 1]:
+            return value
+        if layer == 0:
+            return np.copysign(normal_tail(_EDGE, rng), value)
+        height = _FLOORS[layer] + rng.random() * (_FLOORS[layer + 1] - _FLOORS[layer])
+        if height < np.exp(-0.5 * value * value):
+            return value
 
 
 @compiled
@@ -17,7 +57,7 @@ def fill_gaussian(problem: Problem, scale: float, rng: Generator, out: Vector) -
     """
     square = 0.0
     for i in range(out.size):
-        out[i] = scale * rng.standard_normal()
+        out[i] = scale * _normal(rng)
         square += out[i] * out[i]
     solve_upper(problem.band, out)
     return square

@@ -10,6 +10,7 @@ from pymc_lift.native.records import Indices, Record, Table, Vector
 from pymc_lift.native.simd import load, store
 
 _ONE = np.uint64(1)
+_SMALL = 512  # entries of a table in which zero weights are not worth skipping
 
 
 class Operator(Record):
@@ -98,6 +99,13 @@ def add_rows(table: Table, weights: Vector, out: Vector) -> None:
     since a branch on each weight could not be predicted.
     """
     lines = out.size & -LINE
+    if lines == out.size and table.size <= _SMALL:
+        for i in range(0, lines, LINE):
+            part = load(out, i)
+            for j in range(table.shape[0]):
+                part += weights[j] * load(table[j], i)
+            store(out, i, part)
+        return
     for first in range(0, table.shape[0], 64):
         marks = 0
         for j in range(min(64, table.shape[0] - first)):

@@ -12,6 +12,7 @@ from numba.core.typing import Context, Signature
 from pymc_lift.native.compiler import Typed, operation
 
 LINE = 8  # entries in a cache line
+WORD = 64  # entries that the bits of one integer can mark
 
 
 def address_of(array: np.ndarray) -> int:

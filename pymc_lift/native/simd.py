@@ -109,6 +109,40 @@ def at_least(_: Context, lanes: types.Type, floor: types.Type) -> Typed:
 
 
 @operation
+def by_sign(_: Context, lanes: types.Type, above: types.Type, below: types.Type) -> Typed:
+    """Take ``above`` where a lane is positive, and ``below`` elsewhere."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        return builder.select(builder.fcmp_ordered(">", args[0], _FLOATS(None)), *args[1:])
+
+    return _LANES(_LANES, _LANES, _LANES), generate
+
+
+def _marking(comparison: str) -> Typed:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        marks = builder.bitcast(builder.fcmp_ordered(comparison, *args), ir.IntType(LINE))
+        return builder.zext(marks, _WORDS.element)
+
+    return types.int64(_LANES, _LANES), generate
+
+
+@operation
+def mark_greater(_: Context, left: types.Type, right: types.Type) -> Typed:
+    """Return a word whose bit i tells whether lane i is greater on the left."""
+    return _marking(">")
+
+
+@operation
+def mark_unequal(_: Context, left: types.Type, right: types.Type) -> Typed:
+    """Return a word whose bit i tells whether the two lanes i differ."""
+    return _marking("!=")
+
+
+@operation
 def keep_larger(
     _: Context, best: types.Type, lanes: types.Type, first: types.Type, mask: types.Type
 ) -> Typed:

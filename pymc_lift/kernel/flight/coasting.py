@@ -11,7 +11,7 @@ from pymc_lift.kernel.flight.collision import (
     hit_wall,
     nearest_wall,
 )
-from pymc_lift.kernel.flight.reflection import bounce_off_wall, reflect_in_face, turn_back
+from pymc_lift.kernel.flight.reflection import bounce_off_face, bounce_off_wall, turn_back
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.records import Record, Vector
 
@@ -62,21 +62,21 @@ def coast(course: Course, duration: float) -> bool:
                 face, time, blind = k, hit, ball.blind
         _advance_levels(ball, time)
         duration -= time
-        if face < 0 <= wall:
-            course.bounces += 1
-            course.hits[problem.wall_owner[wall]] += 1
-            row = bounce_off_wall(ball, wall, time)
-            continue
-        add_in_play(ball, time, ball.velocity, ball.state)
-        if face < 0:
+        if face < 0 and wall < 0:
+            add_in_play(ball, time, ball.velocity, ball.state)
             return True
         course.bounces += 1
-        if blind:
+        if face < 0:
+            course.hits[problem.wall_owner[wall]] += 1
+            row = bounce_off_wall(ball, wall, time)
+        elif blind:
+            add_in_play(ball, time, ball.velocity, ball.state)
             turn_back(ball)
+            row = nearest_wall(ball)
         else:
-            course.squares[face] += reflect_in_face(ball, face)
+            row, square = bounce_off_face(ball, face, time)
+            course.squares[face] += square
             course.counts[face] += 1
             if face < problem.n_regions:
                 course.hits[ball.faces[face].owner] += 1
-        row = nearest_wall(ball)
     return False

@@ -4,19 +4,21 @@ Few kinks lie between two bounces. One pass lists them, and the search then read
 """
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pymc_lift.convex.lifting.packed import CURVED, Face
-from pymc_lift.native.bitmasks import allocate_flags, list_flags
 from pymc_lift.native.compiler import compiled
-from pymc_lift.native.memory import aligned_vectors
+from pymc_lift.native.memory import LINE, WORD, aligned_vectors
 from pymc_lift.native.records import Indices, Record, Vector
+from pymc_lift.native.simd import by_sign, load, mark_greater, store, total, zeros
 
 
 class Kinks(Record):
     """The slopes ``below`` and ``above`` zero, and the present ``slopes``, laid out like a state.
 
     Along the path, the face's curved terms start at ``value`` and rise at ``tilt``. For j under
-    ``count``, entry ``entries[j]`` crosses zero at ``times[j]`` and adds ``gains[j]`` to the tilt.
+    ``count``, entry ``entries[j]`` crosses zero at ``times[j]``. That adds ``gains[j]`` to the
+    tilt, and changes its slope to ``others[j]``.
     """
 
     below: Vector
@@ -25,15 +27,15 @@ class Kinks(Record):
     value: float
     tilt: float
     count: int
-    flags: Indices
     entries: Indices
     times: Vector
     gains: Vector
+    others: Vector
 
 
 def kinks(faces: list[Face], size: int) -> Kinks:
     """Allocate the record. The kinked terms' oracles then keep their slopes in it."""
-    below, above, slopes, times, gains = aligned_vectors(5, size)
+    below, above, slopes, times, gains, others = aligned_vectors(6, size)
     for term in (term for face in faces if face.kinked for term in face.terms):
         if term.shape == CURVED:
             rows = slice(term.start, term.stop)
@@ -42,42 +44,46 @@ def kinks(faces: list[Face], size: int) -> Kinks:
         below=below,
         above=above,
         slopes=slopes,
-        flags=allocate_flags(size),
         entries=np.zeros(size, dtype=np.int64),
         times=times,
         gains=gains,
+        others=others,
     )
 
 
 @compiled
 def list_kinks(ahead: Kinks, face: Face, state: Vector, velocity: Vector, horizon: float) -> None:
     """Take the slopes at a state, and list the kinks that are crossed before ``horizon``."""
-    ahead.value, ahead.tilt, ahead.count = 0.0, 0.0, 0
+    below, above, slopes, entries = ahead.below, ahead.above, ahead.slopes, ahead.entries
+    times, gains, others = ahead.times, ahead.gains, ahead.others
+    ahead.value, ahead.tilt, count = 0.0, 0.0, np.uint64(0)
     for term in face.terms:
         if term.shape != CURVED:
             continue
-        start, entries, count = term.start, ahead.entries, ahead.count
-        rows, speeds = state[start : term.stop], velocity[start:]
-        below, above, slopes = ahead.below[start:], ahead.above[start:], ahead.slopes[start:]
-        value, tilt, flags = 0.0, 0.0, ahead.flags.view(np.uint8)
+        start, stop, weight, value, tilt = term.start, term.stop, term.weight, zeros(), zeros()
         # Where all entries have the same slopes, there are two vectors less to read.
-        alike, low, high = term.sides.shape[1] == 1, below[0], above[0]
-        for i in range(rows.size):
-            row, speed = rows[i], speeds[i]
-            sides = (low, high) if alike else (below[i], above[i])
-            slopes[i] = slope = sides[1] if row > 0.0 else sides[0]
-            flags[i] = row * (row + horizon * speed) <= 0.0
-            value += slope * row
-            tilt += slope * speed
-        count = list_flags(ahead.flags, rows.size, start, entries, count)
-        for j in range(ahead.count, count):
-            i = entries[j] - start
-            crosses = speeds[i] * (1.0 if rows[i] > 0.0 else -1.0) < 0.0
-            ahead.times[j] = -rows[i] / speeds[i] if crosses else horizon
-            ahead.gains[j] = term.weight * (above[i] - below[i]) * abs(speeds[i])
-        ahead.value += term.weight * value
-        ahead.tilt += term.weight * tilt
-        ahead.count = count
+        alike = term.sides.shape[1] == 1
+        for first in range(start, stop, WORD):
+            marks = 0
+            for i in range(first, min(first + WORD, stop), LINE):
+                rows, speeds, j = load(state, i), load(velocity, i), start if alike else i
+                slope = by_sign(rows, load(above, j), load(below, j))
+                store(slopes, i, slope)
+                value += slope * rows
+                tilt += slope * speeds
+                later = mark_greater(rows + horizon * speeds, zeros())
+                marks |= (mark_greater(rows, zeros()) ^ later) << i - first
+            while marks:
+                entry, marks = np.uint64(first + trailing_zeros(marks)), marks & (marks - 1)
+                side, speed = np.uint64(start) if alike else entry, velocity[entry]
+                low, high = below[side], above[side]
+                entries[count], times[count] = entry, -state[entry] / speed
+                gains[count] = weight * (high - low) * abs(speed)
+                others[count] = high if speed > 0.0 else low
+                count += np.uint64(1)
+        ahead.value += weight * total(value)
+        ahead.tilt += weight * total(tilt)
+    ahead.count = int(count)
 
 
 @compiled
@@ -96,6 +102,5 @@ def cross_kinks(ahead: Kinks, time: float) -> None:
     """Change the slopes to those that hold just before ``time``."""
     for j in range(ahead.count):
         i = np.uint64(ahead.entries[j])
-        now, low, high = ahead.slopes[i], ahead.below[i], ahead.above[i]
-        other = high if now == low else low
+        now, other = ahead.slopes[i], ahead.others[j]
         ahead.slopes[i] = other if ahead.times[j] < time else now

@@ -105,7 +105,7 @@ def _launch(trip: Flight, state: Vector, pace: float, rng: Generator) -> None:
         if k >= problem.n_regions:
             # Few dimensions need more gravity to mix the energy. In many, it only adds bounces.
             slope, speed = trip.slopes[k], rng.standard_normal()
-            gravity = pace * min(1.5 * slope, np.sqrt(0.3 * slope * slope + 6.0))
+            gravity = pace * min(3.0 * slope, np.sqrt(0.3 * slope * slope + 14.0))
             ball.reaches[k] = 4.0 / (pace * slope)
             ball.rates[k], ball.pulls[k] = gravity * speed, gravity * gravity
             trip.kinetic += 0.5 * speed * speed

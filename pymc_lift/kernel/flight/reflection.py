@@ -1,17 +1,16 @@
 """Mirroring a ball's velocity in the boundary, and kicking it by a gradient."""
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pymc_lift.convex.lifting.faces import map_direction, raise_index, wall_normal
 from pymc_lift.convex.lifting.packed import CURVED, QUADRATIC, Face, Response
 from pymc_lift.kernel.flight.collision import Ball, add_in_play, keep_nearer, nearest_of, row_bits
-from pymc_lift.kernel.flight.kinks import Kinks
-from pymc_lift.native.bitmasks import list_flags
 from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.linear import add, add_adjoint, add_rows, clear, copy, dot
-from pymc_lift.native.memory import LINE, prefetch
-from pymc_lift.native.records import Vector
-from pymc_lift.native.simd import Lanes, load, store, zeros
+from pymc_lift.native.memory import LINE, WORD, prefetch
+from pymc_lift.native.records import Indices, Vector
+from pymc_lift.native.simd import Lanes, load, mark_unequal, store, zeros
 
 
 @compiled
@@ -32,20 +31,11 @@ def _move_and_push(
     return rows, speeds
 
 
-@compiled
-def bounce_off_wall(ball: Ball, wall: int, time: float) -> int:
-    """Move for a time, mirror the velocity in a wall and return `nearest_wall`, all in one pass.
-
-    Where there is room, the wall's response is kept for next time.
-    """
-    problem, row = ball.problem, ball.problem.wall_start + wall
-    kept = problem.wall_response.size > 0
-    push = problem.wall_response[problem.wall_slot[wall]] if kept else ball.push
-    if not kept or push[row] == 0.0:
-        wall_normal(problem, wall, ball.normal)
-        respond(ball, push)
-    state, velocity, rates, bits = ball.state, ball.velocity, zeros(), row_bits(ball)
-    impulse, start, stop = -2.0 * velocity[row] / push[row], problem.wall_start, problem.near_stop
+@inlined
+def _rebound(ball: Ball, push: Vector, time: float, impulse: float) -> int:
+    """Move for a time, take an impulse and return `nearest_wall`, all in one pass."""
+    problem, state, velocity = ball.problem, ball.state, ball.velocity
+    start, stop, rates, bits = problem.wall_start, problem.near_stop, zeros(), row_bits(ball)
     for i in range(0, start, LINE):
         _move_and_push(state, velocity, push, i, time, impulse)
     for i in range(start, stop, LINE):
@@ -57,7 +47,22 @@ def bounce_off_wall(ball: Ball, wall: int, time: float) -> int:
 
 
 @compiled
-def _follow_slope(response: Response, slope: Vector, room: Kinks) -> None:
+def bounce_off_wall(ball: Ball, wall: int, time: float) -> int:
+    """Move for a time, mirror the velocity in a wall and return `nearest_wall`.
+
+    Where there is room, the wall's response is kept for next time.
+    """
+    problem, row = ball.problem, ball.problem.wall_start + wall
+    kept = problem.wall_response.size > 0
+    push = problem.wall_response[problem.wall_slot[wall]] if kept else ball.push
+    if not kept or push[row] == 0.0:
+        wall_normal(problem, wall, ball.normal)
+        respond(ball, push)
+    return _rebound(ball, push, time, -2.0 * ball.velocity[row] / push[row])
+
+
+@compiled
+def _follow_slope(response: Response, slope: Vector, entries: Indices) -> None:
     """Bring a push up to date. A polyhedral term changes few slopes between bounces."""
     last, push = response.slope, response.push
     if response.table.size:
@@ -67,15 +72,20 @@ def _follow_slope(response: Response, slope: Vector, room: Kinks) -> None:
         copy(slope, last)
         return
     starts, columns, values = response.starts, response.columns, response.values
-    flags = room.flags.view(np.uint8)
-    for i in range(slope.size):
-        flags[i] = slope[i] != last[i]
-    changed = room.entries[: list_flags(room.flags, slope.size, 0, room.entries, 0)]
-    for i in changed:
-        for j in range(starts[i], starts[i + 1] + LINE - 1, LINE):
-            prefetch(columns, j)
-            prefetch(values, j)
-    for i in changed:
+    count = np.uint64(0)
+    for first in range(0, slope.size, WORD):
+        marks, length = 0, min(WORD, slope.size - first)
+        for j in range(0, length, LINE):
+            marks |= mark_unequal(load(slope, first + j), load(last, first + j)) << j
+        if length < WORD:
+            marks &= (1 << length) - 1
+        while marks:
+            row, marks = np.uint64(first + trailing_zeros(marks)), marks & (marks - 1)
+            entries[count], count = row, count + np.uint64(1)
+            for j in (starts[row], starts[row] + LINE):
+                prefetch(columns, j)
+                prefetch(values, j)
+    for i in entries[:count].view(np.uint64):
         change, last[i] = slope[i] - last[i], slope[i]
         for j in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             push[np.uint64(columns[j])] += change * values[j]
@@ -102,20 +112,23 @@ def _sum_pushes(ball: Ball, face: Face) -> Vector:
 
 
 @compiled
-def reflect_in_face(ball: Ball, k: int) -> float:
-    """Mirror the velocity in a face. Return the squared length of the face's subgradient.
+def bounce_off_face(ball: Ball, k: int, time: float) -> tuple[int, float]:
+    """Move for a time and mirror the velocity in a face.
 
+    Return `nearest_wall`, and the squared length of the face's subgradient.
     Responses are kept only where y is white, so that such a push starts with its gradient.
     """
     face = ball.faces[k]
     for term in face.terms:
         slope = term.oracle.slope
         if term.shape == QUADRATIC:
-            copy(ball.state[term.start :], slope)
+            for i in range(0, slope.size, LINE):
+                j = term.start + i
+                store(slope, i, load(ball.state, j) + time * load(ball.velocity, j))
         elif term.shape != CURVED:
             copy(term.oracle.params[0], slope)
         if term.response.push.size:
-            _follow_slope(term.response, slope, ball.kinks)
+            _follow_slope(term.response, slope, ball.kinks.entries)
     weight, push = face.terms[0].weight, face.terms[0].response.push
     if len(face.terms) == 1 and push.size:
         gradient = push[: ball.problem.dim]
@@ -124,9 +137,8 @@ def reflect_in_face(ball: Ball, k: int) -> float:
     approach = weight * dot(gradient, ball.velocity) - ball.rates[k]
     square = weight * weight * dot(gradient, push)
     impulse = 2.0 * max(approach, 0.0) / (square + ball.pulls[k])
-    add_in_play(ball, -impulse * weight, push, ball.velocity)
     ball.rates[k] += impulse * ball.pulls[k]
-    return square
+    return _rebound(ball, push, time, -impulse * weight), square
 
 
 @compiled

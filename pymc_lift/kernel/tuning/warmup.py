@@ -28,7 +28,7 @@ from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.tuning.settings import TELLING_DRAWS, Tuning, Window, memory, slowest_memory
 
 FIRST_KICK, KICK_RANGE = 0.4, (0.01, 1.5)
-IDLE_SHARE = 0.1  # of the draws fly, in warm-up after tuning has finished
+IDLE_SHARE = 0.02  # of the draws fly, in warm-up after tuning has finished
 _SHORTEST, _QUARTER_TURN = 2.1, 1.7  # durations
 _MISFIT = 0.15
 _STRETCH_DRAWS, _SLOWEST_SCALE = 160, 0.8
