@@ -16,6 +16,7 @@ from pymc_lift.convex.scale import Scale
 from pymc_lift.errors import OracleError, quote
 from pymc_lift.geometry.metric.frame import Frame
 from pymc_lift.kernel.chain import STATS, Chain, place, run
+from pymc_lift.kernel.flight.leaning import lean
 from pymc_lift.kernel.flight.motion import flight
 from pymc_lift.kernel.flight.remainder import pack_remainder
 from pymc_lift.kernel.options import Options
@@ -53,7 +54,7 @@ def _aim(options: Options) -> float:
     """Return the share of RGOs that should succeed at once. Beside flights, cheap is best."""
     if options.eta is not None:
         return 0.0
-    return 0.25 if options.rgo != "bundle" else 0.8 if options.flights else 0.35
+    return 0.25 if options.rgo != "bundle" else 0.85 if options.flights else 0.35
 
 
 class Engine:
@@ -102,6 +103,8 @@ class Engine:
         lazy = bool(options.flights) and options.rgo == "bundle"
         trip = flight(lifted, rest, faces, options.max_bounces or 0, hits)
         trip.kick = tuning.kick
+        if frame.lean is not None:
+            lean(trip.course.ball, frame.lean)
         trip.slopes[packing.problem.n_regions :] = tuning.slopes[: len(packing.roles)]
         self.chain = Chain(
             lifted=lifted,
@@ -123,8 +126,8 @@ class Engine:
             jitter=warmup.jitter(tuning) if white.is_convex else 0.5,
             effort=1.0,
             aim=_aim(options),
-            # With no first cut, each height's noise can cost a proposal, however short the step.
-            tries=1 + lazy * len(packing.roles),
+            # With no first cut, the heights' noise can cost a proposal, however short the step.
+            tries=1 + (lazy and bool(packing.roles)),
             target_accept=tuning.target_accept,
             kick_range=np.array(warmup.KICK_RANGE if white.is_convex else joint.KICK_RANGE),
             patience=4.0 if white.is_convex else joint.patience(tuning),

@@ -149,8 +149,10 @@ class Sampler:
             if self._shared and tuning.stiffness.settled:
                 return self._shared
             target = snapshot.target.reweighted(tuning.reference)
-            misfit = 0.0 if self.survey.shifts else warmup.misfit_allowed(tuning, target)
-            return Frame(target, tuning.centre, tuning.metric, misfit)
+            if self.survey.shifts:
+                return Frame(target, tuning.centre, tuning.metric)
+            misfit, leans = warmup.misfit_allowed(tuning, target), warmup.may_lean(tuning, target)
+            return Frame(target, tuning.centre, tuning.metric, misfit, leans)
         target, metric = snapshot.target.reweighted(snapshot.weights), tuning.metric
         if self.options.adapts and target.is_convex:
             metric = factor(self._aligned(tuning.stiffness).roots(target), tuning.layout)

@@ -43,6 +43,11 @@ def _blocks(packing: Packing) -> list[Matrix]:
     return [packing.target.walls.matrix, *(packing.sources[t.index].matrix for t in ordered)]
 
 
+def _slope_of_f(white: Target) -> np.ndarray:
+    terms = (term for term in white.terms if term.role == "f")
+    return np.sum([t.weight * t.function.subgradient(t.offset) @ t.matrix for t in terms], axis=0)
+
+
 class Frame:
     """The coordinates y with ``u = centre + root @ y``, and the target ``white`` in them.
 
@@ -58,10 +63,17 @@ class Frame:
     misfit : float, default 0
         Under a dense metric, a quadratic that fits f better than this becomes its ``stand_in``,
         and is the one that is made diagonal.
+    leans : bool, default False
+        Whether to find ``lean``, the slope of f at the centre.
     """
 
     def __init__(
-        self, target: Target, centre: np.ndarray, metric: Metric, misfit: float = 0.0
+        self,
+        target: Target,
+        centre: np.ndarray,
+        metric: Metric,
+        misfit: float = 0.0,
+        leans: bool = False,
     ) -> None:
         self.centre, self.metric = centre, metric
         self._rotations: dict[int, np.ndarray] = {}
@@ -79,6 +91,7 @@ class Frame:
         for k, rotation in self._rotations.items():
             terms[k] = replace(terms[k], offset=terms[k].offset @ rotation)
         self.white = replace(white, terms=tuple(terms))
+        self.lean = _slope_of_f(white) if leans else None
 
     def pack(self, by_prox: str) -> Packing:
         """Return fresh records. The cuts of the roles in ``by_prox`` come from the prox."""

@@ -10,9 +10,11 @@ from pymc_lift.kernel.flight.collision import (
     hit_plain_face,
     hit_wall,
     nearest_wall,
+    rate_of,
 )
 from pymc_lift.kernel.flight.reflection import bounce_off_face, bounce_off_wall, turn_back
 from pymc_lift.native.compiler import compiled
+from pymc_lift.native.linear import dot
 from pymc_lift.native.records import Record, Vector
 
 
@@ -34,7 +36,7 @@ class Course(Record):
 @compiled
 def _advance_levels(ball: Ball, time: float) -> None:
     for k in range(len(ball.faces)):
-        ball.levels[k] += time * (ball.rates[k] - 0.5 * ball.pulls[k] * time)
+        ball.levels[k] += time * (rate_of(ball, k) - 0.5 * ball.pulls[k] * time)
         ball.rates[k] -= time * ball.pulls[k]
         ball.planes[k] += time * ball.tilts[k]
 
@@ -45,6 +47,7 @@ def coast(course: Course, duration: float) -> bool:
     ball, problem = course.ball, course.ball.problem
     row = nearest_wall(ball)
     while course.bounces <= course.max_bounces and not problem.status:
+        ball.drift = dot(ball.lean, ball.velocity)
         wall, time = hit_wall(ball, row, duration)
         face, blind = -1, False
         # The closed forms go first, since they shorten the searches.

@@ -34,6 +34,9 @@ class Ball(Record):
     changing at ``tilts[k]``. Only the ``faces`` that fill the first ``size``
     entries of a state are in play. A hit is first sought within
     ``reaches[k]``. ``blind`` marks a hit that has no normal.
+
+    Face k has ``signs[k] * lean @ y`` added to it, and ``drift`` is ``lean @ velocity``. Its level
+    is kept less that term, so that a search for a hit need not know of it.
     """
 
     problem: Problem
@@ -47,6 +50,9 @@ class Ball(Record):
     planes: Vector
     tilts: Vector
     reaches: Vector
+    lean: Vector
+    signs: Vector
+    drift: float
     kinks: Kinks
     blind: bool
     normal: Vector
@@ -107,10 +113,16 @@ def _landing(gap: float, rate: float, pull: float) -> float:
     return (root + rate) / pull if pull > 0.0 else np.inf
 
 
+@inlined
+def rate_of(ball: Ball, k: int) -> float:
+    """Return how fast a level, as it is kept, moves."""
+    return ball.rates[k] - ball.signs[k] * ball.drift
+
+
 @compiled
 def _parabola(ball: Ball, k: int) -> tuple[float, float, float]:
     """Return gap, rate and pull of a face's level over its linear and quadratic terms."""
-    gap, rate, pull = ball.levels[k], ball.rates[k], ball.pulls[k]
+    gap, rate, pull = ball.levels[k], rate_of(ball, k), ball.pulls[k]
     for term in ball.faces[k].terms:
         if term.shape == CURVED:
             continue

@@ -61,8 +61,8 @@ def flight(
     problem, size = lifted.problem, lifted.state.size
     kicks_f = faces != problem.faces
     state, velocity, push = aligned_vectors(3, size)
-    levels, rates, pulls, planes, tilts, reaches, slopes, squares, counts = np.zeros(
-        (9, lifted.values.size)
+    levels, rates, pulls, planes, tilts, reaches, signs, slopes, squares, counts = np.zeros(
+        (10, lifted.values.size)
     )
     ball = Ball(
         problem=problem,
@@ -76,6 +76,7 @@ def flight(
         planes=planes,
         tilts=tilts,
         reaches=reaches + np.inf,
+        signs=signs,
         kinks=kinks(problem.faces, size),
         normal=aligned_vectors(1, problem.dim)[0],
         push=push,

@@ -92,7 +92,7 @@ def _follow_slope(response: Response, slope: Vector, entries: Indices) -> None:
 
 
 @compiled
-def _sum_pushes(ball: Ball, face: Face) -> Vector:
+def _sum_pushes(ball: Ball, face: Face, sign: float) -> Vector:
     """Put the response to a face's subgradient in ``ball.push``, and return that subgradient."""
     gradient, push, pulled_back = ball.normal, ball.push[: ball.size], False
     clear(gradient)
@@ -100,6 +100,10 @@ def _sum_pushes(ball: Ball, face: Face) -> Vector:
         if not term.response.push.size:
             add_adjoint(term.operator, term.weight, term.oracle.slope, gradient)
             pulled_back = True
+        else:
+            sign = 0.0  # the response has the lean
+    if sign:
+        add(sign, ball.lean, gradient)
     if pulled_back:
         respond(ball, push)
     else:
@@ -133,7 +137,7 @@ def bounce_off_face(ball: Ball, k: int, time: float) -> tuple[int, float]:
     if len(face.terms) == 1 and push.size:
         gradient = push[: ball.problem.dim]
     else:
-        weight, push, gradient = 1.0, ball.push, _sum_pushes(ball, face)
+        weight, push, gradient = 1.0, ball.push, _sum_pushes(ball, face, ball.signs[k])
     approach = weight * dot(gradient, ball.velocity) - ball.rates[k]
     square = weight * weight * dot(gradient, push)
     impulse = 2.0 * max(approach, 0.0) / (square + ball.pulls[k])

@@ -29,7 +29,7 @@ from pymc_lift.kernel.tuning.settings import TELLING_DRAWS, Tuning, Window, memo
 
 FIRST_KICK, KICK_RANGE = 0.4, (0.01, 1.5)
 IDLE_SHARE = 0.02  # of the draws fly, in warm-up after tuning has finished
-_SHORTEST, _QUARTER_TURN = 2.1, 1.7  # durations
+_SHORTEST, _QUARTER_TURN = 2.1, 1.9  # durations
 _MISFIT = 0.15
 _STRETCH_DRAWS, _SLOWEST_SCALE = 160, 0.8
 # Beside a wall a coordinate is about exponential. However long the flight, 2/3 of it is remembered.
@@ -108,6 +108,17 @@ def misfit_allowed(tuning: Tuning, target: Target) -> float:
     if moves or not (tuning.kick and target.is_convex):
         return 0.0
     return _MISFIT if tuning.windows < 2 else np.inf if tuning.has_stand_in else 0.0
+
+
+def may_lean(tuning: Tuning, target: Target) -> bool:
+    """Tell whether the slope of f at the centre is about its mean, and h alone balances that."""
+    terms, free = target.terms, target.is_convex and not (len(target.walls) or target.regions)
+    return (
+        bool(free and tuning.windows and not tuning.kick)
+        and {term.role for term in terms} == {"h", "f"}
+        and all(t.slot is None and t.weight and not t.function.opaque for t in terms)
+        and all(term.function.smooth for term in terms if term.role == "f")
+    )
 
 
 def _may_band(target: Target, options: Options) -> bool:
