@@ -164,7 +164,9 @@ class Engine:
             if seconds > 2 * _PAUSE_SECONDS:
                 self._budget = max(self._budget // 2, 1)
             elif seconds < _PAUSE_SECONDS / 4 and (chain.done < count or count - before > 1):
-                self._budget = min(4 * self._budget, 2048)
+                # A call has a cost of its own, so a cheap chain should soon need few.
+                growth = 32 if seconds < _PAUSE_SECONDS / 200 else 4
+                self._budget = min(growth * self._budget, 2048)
 
     def raise_if_failed(self) -> None:
         """Turn trouble that compiled code reported into an exception."""

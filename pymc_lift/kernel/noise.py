@@ -31,22 +31,36 @@ _WIDTHS, _FLOORS = _layers()
 
 
 @inlined
-def _normal(rng: Generator) -> float:
-    """Draw a standard normal by the ziggurat of Marsaglia and Tsang.
+def _locate(uniform: float) -> tuple[int, float]:
+    """Return the layer that a uniform draw picks, and a point across it."""
+    layer = int(_LAYERS * uniform) & (_LAYERS - 1)
+    return layer, (2.0 * (_LAYERS * uniform - layer) - 1.0) * _WIDTHS[layer]
 
-    The generator's own branches on the sign, and takes three times as long.
-    """
-    while True:
-        spot = _LAYERS * rng.random()
-        layer = np.uint8(spot)
-        value = (2.0 * (spot - layer) - 1.0) * _WIDTHS[layer]
-        if abs(value) < _WIDTHS[layer + 1]:
-            return value
+
+@compiled
+def _finish_normal(layer: int, value: float, rng: Generator) -> float:
+    """Go on from a point that may lie above the curve."""
+    while abs(value) >= _WIDTHS[layer + 1]:
         if layer == 0:
             return np.copysign(normal_tail(_EDGE, rng), value)
         height = _FLOORS[layer] + rng.random() * (_FLOORS[layer + 1] - _FLOORS[layer])
         if height < np.exp(-0.5 * value * value):
-            return value
+            break
+        layer, value = _locate(rng.random())
+    return value
+
+
+@compiled
+def fill_normal(rng: Generator, out: Vector) -> None:
+    """Draw standard normals by the ziggurat of Marsaglia and Tsang.
+
+    The generator's own method branches on each sign, and takes twice as long.
+    """
+    for i in range(out.size):
+        out[i] = rng.random()
+    for i in range(out.size):
+        layer, value = _locate(out[i])
+        out[i] = value if abs(value) < _WIDTHS[layer + 1] else _finish_normal(layer, value, rng)
 
 
 @compiled
@@ -55,9 +69,10 @@ def fill_gaussian(problem: Problem, scale: float, rng: Generator, out: Vector) -
 
     Return its squared length there.
     """
+    fill_normal(rng, out)
     square = 0.0
     for i in range(out.size):
-        out[i] = scale * _normal(rng)
+        out[i] *= scale
         square += out[i] * out[i]
     solve_upper(problem.band, out)
     return square

@@ -69,7 +69,7 @@ class Motion:
 
     def add(self, points: np.ndarray) -> None:
         """Take in the chain's next draws after tuning, as rows of x."""
-        rows = points[:, self._entries]
+        rows = points.take(self._entries, axis=1)
         if not self.count:
             self._first = rows[0].copy()
         rows -= self._first

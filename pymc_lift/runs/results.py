@@ -58,7 +58,7 @@ class _Stack:
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         first = self.parts[0]
-        if first.size < _WORTH_THREADS:
+        if first.size < _WORTH_THREADS or self.cores == 1:
             return np.array(self.parts, dtype)
         whole = np.empty_like(first, dtype, "C", shape=(len(self.parts), *first.shape))
         with ThreadPoolExecutor(self.cores) as threads:

@@ -10,6 +10,7 @@ RNG = np.random.default_rng(0)
 MATRICES = {
     **{f"dense {n}": RNG.normal(size=(5, n)) for n in (1, 3, 4, 7, 13)},
     "dense, past a mask and a line": RNG.normal(size=(19, 131)),
+    "small, in whole lines": RNG.normal(size=(16, 10)),
     "no rows": np.zeros((0, 4)),
     "zeros": sparse.csr_array((40, 30)),
     "differences": matrices.differences(60, 2),

@@ -7,6 +7,7 @@ tangents to the log-density bound it from above, and chords from below.
 
 import numpy as np
 
+from pymc_lift.kernel.noise import fill_normal
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import dot
 from pymc_lift.native.records import Record, Vector
@@ -141,8 +142,7 @@ def draw_radius(radial: Radial, rng: np.random.Generator) -> float:
 @compiled
 def draw_about(radial: Radial, centre: Vector, rng: np.random.Generator, out: Vector) -> float:
     """Write a point in a uniform direction from ``centre``, and return its radius."""
-    for i in range(out.size):
-        out[i] = rng.standard_normal()
+    fill_normal(rng, out)
     radius = draw_radius(radial, rng)
     scale = radius / np.sqrt(dot(out, out))
     for i in range(out.size):

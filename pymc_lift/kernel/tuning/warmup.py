@@ -29,7 +29,7 @@ from pymc_lift.kernel.tuning.settings import TELLING_DRAWS, Tuning, Window, memo
 
 FIRST_KICK, KICK_RANGE = 0.4, (0.01, 1.5)
 IDLE_SHARE = 0.02  # of the draws fly, in warm-up after tuning has finished
-_SHORTEST, _QUARTER_TURN = 2.1, 1.9  # durations
+_SHORTEST, _STEADY = 2.1, 2.4  # durations
 _MISFIT = 0.15
 _STRETCH_DRAWS, _SLOWEST_SCALE = 160, 0.8
 # Beside a wall a coordinate is about exponential. However long the flight, 2/3 of it is remembered.
@@ -76,7 +76,7 @@ def jitter(tuning: Tuning) -> float:
     """
     if not tuning.windows:
         return 0.5
-    return min(1 - _QUARTER_TURN / max(tuning.usual_duration, _SHORTEST), 0.5)
+    return min(max(1 - _STEADY / tuning.usual_duration, 0.1), 0.5)
 
 
 def first_point(target: Target, u: np.ndarray, centre: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from pymc_lift.convex.lifting.packing import Packing
 from pymc_lift.kernel.flight.collision import (
     BACK_OFF,
     add_in_play,
+    hit_kinked_face,
     hit_plain_face,
     hit_wall,
     nearest_wall,
@@ -86,3 +87,18 @@ def test_the_ball_lands_on_a_parabola(count):
     add_in_play(ball, time, ball.velocity, ball.state)
     np.testing.assert_allclose(ball.state, expected, atol=1e-12)
     assert f.value(ball.state[:DIM]) == pytest.approx(ball.levels[0], rel=1e-10)
+
+
+@pytest.mark.parametrize("count", COUNTS)
+@pytest.mark.parametrize("alike", [False, True])
+def test_the_ball_lands_on_a_kinked_face_with_its_slopes(count, alike):
+    rng = np.random.default_rng(count)
+    matrix, offset = rng.standard_normal((count, DIM)), 0.3 * rng.standard_normal(count)
+    weight = 0.5 if alike else rng.uniform(0.1, 1, count)
+    f = cx.Sum(cx.Term(cx.L1Norm(weight), matrix, offset), cx.Term(cx.Hinge(), matrix, -offset))
+    ball = ball_at_zero(rng.standard_normal(DIM), f)
+    ball.levels[0], ball.reaches[0] = f.value(np.zeros(DIM)) + 0.2 * count, 0.05
+    point = hit_kinked_face(ball, 0, 1e3) * ball.velocity[:DIM]
+    assert f.value(point) == pytest.approx(ball.levels[0], rel=1e-7)
+    slopes = ball.faces[0].terms[0].oracle.slope
+    np.testing.assert_array_equal(slopes, weight * np.sign(matrix @ point + offset))

@@ -38,7 +38,7 @@ def test_a_chain_that_is_seen_to_mix_ends_tuning_early(monkeypatch, sigma, room,
     with pm.Model():
         denoising(sigma or pm.HalfNormal("sigma"))
         result = pl.sample(20, 1000, **OPTIONS)
-    assert late_flights(result) == pytest.approx(share, abs=0.09)
+    assert late_flights(result) == pytest.approx(share, abs=0.05)
 
 
 def test_a_weight_that_another_step_moves_keeps_tuning_going():
