@@ -29,7 +29,7 @@ _NO_RESPONSE = Response()
 
 def pack_response(matrix: Matrix, term: PackedTerm) -> Response:
     """Store a term's response. A kink's gentler slope is the usual one, as it holds more often."""
-    usual = np.zeros(matrix.shape[0])
+    usual = aligned_vectors(1, matrix.shape[0])[0]
     if term.sides.size:
         below, above = term.sides
         usual[:] = np.where(np.abs(below) < np.abs(above), below, above)

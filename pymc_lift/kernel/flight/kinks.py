@@ -1,86 +1,112 @@
 """When a ball meets a face whose curved terms are piecewise linear, with kinks at zero.
 
 Few kinks lie between two bounces. One pass lists them, and the search then reads that list.
+Which side of its kink each row is on takes one bit, so that a large state stays in the cache.
 """
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pymc_lift.convex.lifting.packed import CURVED, Face
-from pymc_lift.native.compiler import compiled
+from pymc_lift.convex.lifting.packed import CURVED, Face, PackedTerm
+from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.memory import LINE, WORD, aligned_vectors
 from pymc_lift.native.records import Indices, Record, Vector
 from pymc_lift.native.simd import by_sign, load, mark_greater, store, total, zeros
 
+_ONE = np.uint64(1)
+
 
 class Kinks(Record):
-    """The slopes ``below`` and ``above`` zero, and the present ``slopes``, laid out like a state.
+    """The slopes ``below`` and ``above`` zero, laid out like a state, and the kinks ahead.
+
+    ``signs`` has a bit for each row that is above zero, and ``written`` has those that the
+    oracles' slopes stand for. A term's bits begin in the word ``start // LINE``.
 
     Along the path, the face's curved terms start at ``value`` and rise at ``tilt``. For j under
-    ``count``, entry ``entries[j]`` crosses zero at ``times[j]``. That adds ``gains[j]`` to the
-    tilt, and changes its slope to ``others[j]``.
+    ``count``, the row of bit ``entries[j]`` crosses zero at ``times[j]`` and adds ``gains[j]`` to
+    the tilt.
     """
 
     below: Vector
     above: Vector
-    slopes: Vector
+    signs: Indices
+    written: Indices
     value: float
     tilt: float
     count: int
     entries: Indices
     times: Vector
     gains: Vector
-    others: Vector
 
 
 def kinks(faces: list[Face], size: int) -> Kinks:
-    """Allocate the record. The kinked terms' oracles then keep their slopes in it."""
-    below, above, slopes, times, gains, others = aligned_vectors(6, size)
+    """Allocate the record."""
+    below, above, times, gains = aligned_vectors(4, size)
+    signs, written = np.zeros((2, size // LINE + 1), dtype=np.int64)
     for term in (term for face in faces if face.kinked for term in face.terms):
         if term.shape == CURVED:
-            rows = slice(term.start, term.stop)
-            (below[rows], above[rows]), term.oracle.slope = term.sides, slopes[rows]
+            below[term.start : term.stop], above[term.start : term.stop] = term.sides
+    entries = np.zeros(size, dtype=np.int64)
     return Kinks(
         below=below,
         above=above,
-        slopes=slopes,
-        entries=np.zeros(size, dtype=np.int64),
+        signs=signs,
+        written=written,
+        entries=entries,
         times=times,
         gains=gains,
-        others=others,
     )
+
+
+@inlined
+def _word(term: PackedTerm, row: int) -> int:
+    """Return the word that holds the bit of one of a term's own rows."""
+    return term.start // LINE + row // WORD
+
+
+@compiled
+def reset_slopes(ahead: Kinks, term: PackedTerm) -> None:
+    """Give a term's oracle the slopes that its response starts from, or else the lower ones."""
+    slope, below = term.oracle.slope, ahead.below[term.start :]
+    usual = term.response.usual_slope if term.response.push.size else below
+    for first in range(0, slope.size, WORD):
+        marks = 0
+        for i in range(first, min(first + WORD, slope.size), LINE):
+            marks |= mark_greater(load(usual, i), load(below, i)) << i - first
+            store(slope, i, load(usual, i))
+        ahead.written[_word(term, first)] = marks
 
 
 @compiled
 def list_kinks(ahead: Kinks, face: Face, state: Vector, velocity: Vector, horizon: float) -> None:
-    """Take the slopes at a state, and list the kinks that are crossed before ``horizon``."""
-    below, above, slopes, entries = ahead.below, ahead.above, ahead.slopes, ahead.entries
-    times, gains, others = ahead.times, ahead.gains, ahead.others
+    """Take the signs at a state, and list the kinks that are crossed before ``horizon``."""
+    below, above, signs = ahead.below, ahead.above, ahead.signs
+    entries, times, gains = ahead.entries, ahead.times, ahead.gains
     ahead.value, ahead.tilt, count = 0.0, 0.0, np.uint64(0)
     for term in face.terms:
         if term.shape != CURVED:
             continue
         start, stop, weight, value, tilt = term.start, term.stop, term.weight, zeros(), zeros()
         # Where all entries have the same slopes, there are two vectors less to read.
-        alike = term.sides.shape[1] == 1
+        alike, word = term.sides.shape[1] == 1, _word(term, 0)
         for first in range(start, stop, WORD):
-            marks = 0
+            now, later = 0, 0
             for i in range(first, min(first + WORD, stop), LINE):
                 rows, speeds, j = load(state, i), load(velocity, i), start if alike else i
-                slope = by_sign(rows, load(above, j), load(below, j))
-                store(slopes, i, slope)
-                value += slope * rows
-                tilt += slope * speeds
-                later = mark_greater(rows + horizon * speeds, zeros())
-                marks |= (mark_greater(rows, zeros()) ^ later) << i - first
+                slopes = by_sign(rows, load(above, j), load(below, j))
+                value += slopes * rows
+                tilt += slopes * speeds
+                now |= mark_greater(rows, zeros()) << i - first
+                later |= mark_greater(rows + horizon * speeds, zeros()) << i - first
+            signs[np.uint64(word)], marks = now, now ^ later
             while marks:
-                entry, marks = np.uint64(first + trailing_zeros(marks)), marks & (marks - 1)
-                side, speed = np.uint64(start) if alike else entry, velocity[entry]
-                low, high = below[side], above[side]
-                entries[count], times[count] = entry, -state[entry] / speed
-                gains[count] = weight * (high - low) * abs(speed)
-                others[count] = high if speed > 0.0 else low
-                count += np.uint64(1)
+                bit, marks = trailing_zeros(marks), marks & (marks - 1)
+                row = np.uint64(first + bit)
+                side, speed = np.uint64(start) if alike else row, velocity[row]
+                entries[count], times[count] = WORD * word + bit, -state[row] / speed
+                gains[count] = weight * (above[side] - below[side]) * abs(speed)
+                count += _ONE
+            word += 1
         ahead.value += weight * total(value)
         ahead.tilt += weight * total(tilt)
     ahead.count = int(count)
@@ -99,8 +125,26 @@ def tangent_at(ahead: Kinks, time: float) -> tuple[float, float]:
 
 @compiled
 def cross_kinks(ahead: Kinks, time: float) -> None:
-    """Change the slopes to those that hold just before ``time``."""
+    """Change the signs to those that hold just before ``time``."""
+    signs, entries, times = ahead.signs, ahead.entries, ahead.times
     for j in range(ahead.count):
-        i = np.uint64(ahead.entries[j])
-        now, other = ahead.slopes[i], ahead.others[j]
-        ahead.slopes[i] = other if ahead.times[j] < time else now
+        signs[np.uint64(entries[j] // WORD)] ^= np.int64(times[j] < time) << entries[j] % WORD
+
+
+@compiled
+def write_slopes(ahead: Kinks, term: PackedTerm) -> int:
+    """Make a term's slopes follow the signs. List the rows that change, and return their number."""
+    slope, start, alike = term.oracle.slope, term.start, term.sides.shape[1] == 1
+    below, above, entries, count = ahead.below, ahead.above, ahead.entries, np.uint64(0)
+    for first in range(0, slope.size, WORD):
+        word = np.uint64(_word(term, first))
+        signs = ahead.signs[word]
+        marks, ahead.written[word] = signs ^ ahead.written[word], signs
+        while marks:
+            bit, marks = trailing_zeros(marks), marks & (marks - 1)
+            row = np.uint64(first + bit)
+            side = np.uint64(start if alike else start + first + bit)
+            low, high = below[side], above[side]
+            slope[row], entries[count] = high if signs >> bit & 1 else low, row
+            count += _ONE
+    return int(count)

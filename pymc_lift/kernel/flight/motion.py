@@ -9,13 +9,13 @@ from numpy.random import Generator
 
 from pymc_lift.convex.lifting.faces import face_gradient, face_value, map_direction, map_face
 from pymc_lift.convex.lifting.lifted_set import LiftedSet, settle
-from pymc_lift.convex.lifting.packed import Face
+from pymc_lift.convex.lifting.packed import CURVED, Face
 from pymc_lift.convex.oracle import BOTH, SLOPE, VALUE
 from pymc_lift.kernel.flight.coasting import Course, coast
 from pymc_lift.kernel.flight.collision import Ball, add_in_play, take_tangent
 from pymc_lift.kernel.flight.curved import Leg, curved_leg, fly_leg
 from pymc_lift.kernel.flight.difference import Difference, difference, measure_stand_in
-from pymc_lift.kernel.flight.kinks import kinks
+from pymc_lift.kernel.flight.kinks import kinks, reset_slopes
 from pymc_lift.kernel.flight.reflection import respond
 from pymc_lift.kernel.flight.remainder import Remainder, measure_remainder
 from pymc_lift.kernel.noise import fill_gaussian
@@ -115,6 +115,8 @@ def _launch(trip: Flight, state: Vector, pace: float, rng: Generator) -> None:
         for term in face.terms:
             copy(term.response.usual_slope, term.response.slope)
             copy(term.response.usual_push, term.response.push)
+            if face.kinked and term.shape == CURVED:
+                reset_slopes(ball.kinks, term)
     course.bounces = 0
     clear(course.squares)
     clear(course.counts)

@@ -6,11 +6,14 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from pymc_lift.convex.lifting.faces import map_direction, raise_index, wall_normal
 from pymc_lift.convex.lifting.packed import CURVED, QUADRATIC, Face, Response
 from pymc_lift.kernel.flight.collision import Ball, add_in_play, keep_nearer, nearest_of, row_bits
+from pymc_lift.kernel.flight.kinks import write_slopes
 from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.linear import add, add_adjoint, add_rows, clear, copy, dot
-from pymc_lift.native.memory import LINE, WORD, prefetch
+from pymc_lift.native.memory import LINE, prefetch
 from pymc_lift.native.records import Indices, Vector
 from pymc_lift.native.simd import Lanes, load, mark_unequal, store, zeros
+
+_ONE = np.uint64(1)
 
 
 @compiled
@@ -62,9 +65,21 @@ def bounce_off_wall(ball: Ball, wall: int, time: float) -> int:
 
 
 @compiled
-def _follow_slope(response: Response, slope: Vector, entries: Indices) -> None:
-    """Bring a push up to date. A polyhedral term changes few slopes between bounces."""
-    last, push = response.slope, response.push
+def _list_changes(slope: Vector, last: Vector, entries: Indices) -> int:
+    """List the rows in which two padded vectors differ, and return their number."""
+    count = 0
+    for first in range(0, slope.size, LINE):
+        marks = mark_unequal(load(slope, first), load(last, first))
+        while marks:
+            entries[count], count = first + trailing_zeros(marks), count + 1
+            marks &= marks - 1
+    return count
+
+
+@compiled
+def _follow_slope(response: Response, slope: Vector, changed: Indices) -> None:
+    """Bring a push up to date with the rows of a slope that have changed, which are few."""
+    last, push, rows = response.slope, response.push, changed.view(np.uint64)
     if response.table.size:
         for i in range(slope.size):
             last[i] = slope[i] - last[i]
@@ -72,22 +87,13 @@ def _follow_slope(response: Response, slope: Vector, entries: Indices) -> None:
         copy(slope, last)
         return
     starts, columns, values = response.starts, response.columns, response.values
-    count = np.uint64(0)
-    for first in range(0, slope.size, WORD):
-        marks, length = 0, min(WORD, slope.size - first)
-        for j in range(0, length, LINE):
-            marks |= mark_unequal(load(slope, first + j), load(last, first + j)) << j
-        if length < WORD:
-            marks &= (1 << length) - 1
-        while marks:
-            row, marks = np.uint64(first + trailing_zeros(marks)), marks & (marks - 1)
-            entries[count], count = row, count + np.uint64(1)
-            for j in (starts[row], starts[row] + LINE):
-                prefetch(columns, j)
-                prefetch(values, j)
-    for i in entries[:count].view(np.uint64):
+    for i in rows:
+        for j in range(starts[i], starts[i + _ONE] + LINE - 1, LINE):
+            prefetch(columns, j)
+            prefetch(values, j)
+    for i in rows:
         change, last[i] = slope[i] - last[i], slope[i]
-        for j in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+        for j in range(np.uint64(starts[i]), np.uint64(starts[i + _ONE])):
             push[np.uint64(columns[j])] += change * values[j]
 
 
@@ -124,15 +130,19 @@ def bounce_off_face(ball: Ball, k: int, time: float) -> tuple[int, float]:
     """
     face = ball.faces[k]
     for term in face.terms:
-        slope = term.oracle.slope
+        slope, response, listed = term.oracle.slope, term.response, -1
         if term.shape == QUADRATIC:
             for i in range(0, slope.size, LINE):
                 j = term.start + i
                 store(slope, i, load(ball.state, j) + time * load(ball.velocity, j))
         elif term.shape != CURVED:
             copy(term.oracle.params[0], slope)
-        if term.response.push.size:
-            _follow_slope(term.response, slope, ball.kinks.entries)
+        elif face.kinked:
+            listed = write_slopes(ball.kinks, term)
+        if listed < 0 and response.starts.size:
+            listed = _list_changes(slope, response.slope, ball.kinks.entries)
+        if response.push.size:
+            _follow_slope(response, slope, ball.kinks.entries[: max(listed, 0)])
     weight, push = face.terms[0].weight, face.terms[0].response.push
     if len(face.terms) == 1 and push.size:
         gradient = push[: ball.problem.dim]

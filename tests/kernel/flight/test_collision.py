@@ -16,6 +16,7 @@ from pymc_lift.kernel.flight.collision import (
     hit_wall,
     nearest_wall,
 )
+from pymc_lift.kernel.flight.kinks import reset_slopes, write_slopes
 from pymc_lift.kernel.flight.motion import flight
 from pymc_lift.kernel.flight.reflection import bounce_off_wall
 from pymc_lift.kernel.flight.remainder import pack_remainder
@@ -100,5 +101,6 @@ def test_the_ball_lands_on_a_kinked_face_with_its_slopes(count, alike):
     ball.levels[0], ball.reaches[0] = f.value(np.zeros(DIM)) + 0.2 * count, 0.05
     point = hit_kinked_face(ball, 0, 1e3) * ball.velocity[:DIM]
     assert f.value(point) == pytest.approx(ball.levels[0], rel=1e-7)
-    slopes = ball.faces[0].terms[0].oracle.slope
-    np.testing.assert_array_equal(slopes, weight * np.sign(matrix @ point + offset))
+    reset_slopes(ball.kinks, term := ball.faces[0].terms[0])
+    write_slopes(ball.kinks, term)
+    np.testing.assert_array_equal(term.oracle.slope, weight * np.sign(matrix @ point + offset))
