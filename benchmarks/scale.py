@@ -17,27 +17,27 @@ from benchmarks.problems import PROBLEMS
 from benchmarks.reporting import figure
 from benchmarks.wider import WIDER
 from pymc_lift.kernel.chain import BOUNCES
-from pymc_lift.kernel.sampler import Sampler
+from pymc_lift.kernel.engine import Engine
 
 PAGE = "docs/benchmarks.md"
 COSTS = "seconds", "ms a draw", "bounces", "peak MB"
-SHORT, REPEATS, LONG_SECONDS = 150, 5, 3.0
+REPEATS, LONG_SECONDS = 5, 3.0
 
 
-def _cost(model, draws=SHORT, tune=SHORT):
+def _cost(model, draws=500, tune=150):
     """Return one chain's seconds, its milliseconds and bounces a kept draw, and peak megabytes."""
     contenders.run_lift(PROBLEMS["diabetes-10"].model(), 5, 0, tune=5)
-    advance, spent = Sampler.advance, {}
+    run, spent = Engine.run, []
 
-    def timed(self, rng, count, tuning):
-        started, result = time.perf_counter(), advance(self, rng, count, tuning)
-        spent[tuning] = time.perf_counter() - started, result.stats[:, BOUNCES].mean()
-        return result
+    def timed(self, *arguments):
+        started = time.perf_counter()
+        run(self, *arguments)
+        spent.append((time.perf_counter() - started, self.chain.stats[:, BOUNCES].mean()))
 
-    Sampler.advance = timed
+    Engine.run = timed
     seconds = contenders.run_lift(model, draws, 1, tune=tune, chains=1).seconds
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    kept_seconds, bounces = spent[False]
+    kept_seconds, bounces = spent[-1]
     return seconds, 1000 * kept_seconds / draws, bounces, peak
 
 
