@@ -91,7 +91,7 @@ class Frame:
         for k, rotation in self._rotations.items():
             terms[k] = replace(terms[k], offset=terms[k].offset @ rotation)
         self.white = replace(white, terms=tuple(terms))
-        self.lean = _slope_of_f(white) if leans else None
+        self.lean = _slope_of_f(self.white) if leans else None
 
     def pack(self, by_prox: str) -> Packing:
         """Return fresh records. The cuts of the roles in ``by_prox`` come from the prox."""
