@@ -1,6 +1,7 @@
 """Whole chains in the kernel."""
 
 import logging
+import signal
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -183,11 +184,13 @@ def test_initvals_and_var_names(reference):
     np.testing.assert_allclose(result.posterior["total"][:, 0], 0.9, atol=1e-3)
 
 
-def test_ctrl_c_returns_the_draws_so_far(reference, monkeypatch):
+@pytest.mark.parametrize("cores", [1, 2])
+def test_ctrl_c_returns_the_draws_so_far(reference, monkeypatch, cores):
     jobs, original = [], chains.Job.run
     monkeypatch.setattr(chains.Job, "run", lambda job: jobs.append(job) or original(job))
     with interrupt_when(lambda: jobs and jobs[0].done == 200 and jobs[0].sampler.done > 5):
-        result = run(reference[0], 100_000, cores=2, n_steps=100)
+        result = run(reference[0], 100_000, cores=cores, n_steps=100)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     kept = result.posterior.sizes["draw"]
     assert 0 < kept < 100_000 and result.sample_stats.sizes["draw"] == kept
     assert (result.posterior["beta"].values[..., :2] >= 0).all()

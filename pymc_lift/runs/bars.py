@@ -1,14 +1,32 @@
 """Progress bars for whole chains, in the styles that `pymc.sample` offers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeAlias
 
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.theme import Theme
 
 from pymc_lift.errors import InputError
+
+# Tells how many draws each chain has made.
+Counts: TypeAlias = Callable[[], Sequence[int]]
+
+
+class _Polling(Progress):
+    """Asks for the counts whenever rich's own thread redraws, since ours may be sampling."""
+
+    def __init__(self, counts: Counts, console: Console | None) -> None:
+        self._counts = counts
+        columns = *self.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+        super().__init__(*columns, console=console)
+
+    def get_renderables(self) -> Iterable[RenderableType]:
+        for task, count in zip(self.task_ids, self._counts(), strict=False):
+            self.update(task, completed=count)
+        return super().get_renderables()
 
 
 @dataclass(frozen=True)
@@ -26,20 +44,15 @@ class Bars:
             )
 
     @contextmanager
-    def shown(self, chains: int, length: int) -> Iterator[Callable[[Sequence[int]], None]]:
-        """Display the bars, and give a function that takes each chain's count of draws."""
+    def shown(self, counts: Counts, length: int) -> Iterator[None]:
+        """Display the bars of chains of one length, while the enclosed calls run them."""
         if not self.style:
-            yield lambda counts: None
+            yield
             return
-        combined = "combined" in str(self.style)
-        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+        chains, combined = len(counts()), "combined" in str(self.style)
         console = Console(theme=self.theme) if isinstance(self.theme, Theme) else None
-        with Progress(*columns, console=console) as bars:
-            titles = [f"{chains} chains"] if combined else [f"Chain {k}" for k in range(chains)]
-            tasks = [bars.add_task(t, total=length * chains // len(titles)) for t in titles]
-
-            def show(counts: Sequence[int]) -> None:
-                for task, count in zip(tasks, [sum(counts)] if combined else counts, strict=True):
-                    bars.update(task, completed=count)
-
-            yield show
+        titles = [f"{chains} chains"] if combined else [f"Chain {k}" for k in range(chains)]
+        with _Polling((lambda: [sum(counts())]) if combined else counts, console) as bars:
+            for title in titles:
+                bars.add_task(title, total=length * chains // len(titles))
+            yield

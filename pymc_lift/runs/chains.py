@@ -1,4 +1,4 @@
-"""Running whole chains, on threads or on a user's executor."""
+"""Running whole chains, in turn, on threads or on a user's executor."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -18,6 +18,7 @@ from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs import health
 from pymc_lift.runs.bars import Bars
+from pymc_lift.runs.in_place import interrupt_deferred, run_in_place
 
 Seed = int | Sequence[int] | np.random.Generator | None
 MAX_STORED = 2_000_000_000
@@ -108,18 +109,21 @@ def _run_pickled(job: bytes) -> Draws | None:
         return cloudpickle.loads(job).run()
 
 
-def _watch(futures: Sequence[Future], jobs: Sequence[Job], plan: Plan) -> None:
-    """Wait for the chains, or for the first to fail, and show their progress."""
-    total = plan.tune + plan.draws
-    with plan.bars.shown(len(jobs), total) as show:
-        while True:
-            done, pending = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
-            for future in done:
-                future.result()
-            made = (min(job.done + job.sampler.done, total) for job in jobs)
-            show([total if f.done() else count for f, count in zip(futures, made, strict=True)])
-            if not pending:
-                return
+def _wait(futures: Sequence[Future]) -> None:
+    """Wait for the chains, or for the first to fail. On Windows, Ctrl-C needs the timeout."""
+    while True:
+        done, pending = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
+        for future in done:
+            future.result()
+        if not pending:
+            return
+
+
+def _counts(jobs: Sequence[Job], futures: Sequence[Future], total: int) -> list[int]:
+    """Return how many draws each chain has made. One on an executor shows none until it ends."""
+    ended = {k for k, future in enumerate(futures) if future.done() and not jobs[k].sampler.stopped}
+    made = (min(job.done + job.sampler.done, total) for job in jobs)
+    return [total if k in ended else count for k, count in enumerate(made)]
 
 
 def _even_out(chains: list[Draws]) -> list[Draws]:
@@ -133,20 +137,29 @@ def run_chains(make_job: Callable[[int, np.random.Generator], Job], plan: Plan) 
     """Run the chains. After Ctrl-C return the draws so far, unless there are none."""
     jobs = [make_job(chain, rng) for chain, rng in enumerate(plan.generators())]
     futures: list[Future] = []
-    interrupt = None
+    interrupt, total = None, plan.tune + plan.draws
+
+    def stop() -> None:
+        for job in jobs:
+            job.sampler.stop()
+
     with one_blas_thread(), announce_compilation(), ThreadPoolExecutor(plan.cores) as threads:
         try:
-            for job in jobs:
-                if plan.executor is None:
-                    futures.append(threads.submit(job.run))
-                else:
-                    futures.append(plan.executor.submit(_run_pickled, cloudpickle.dumps(job)))
-            _watch(futures, jobs, plan)
+            with plan.bars.shown(lambda: _counts(jobs, futures, total), total):
+                for job in jobs:
+                    if plan.executor is not None:
+                        futures.append(plan.executor.submit(_run_pickled, cloudpickle.dumps(job)))
+                    elif min(plan.cores, plan.chains) > 1:
+                        futures.append(threads.submit(job.run))
+                    else:
+                        # Moving to a core that was idle, and back, costs a fifth of a short run.
+                        with interrupt_deferred(stop):
+                            futures.append(run_in_place(job.run))
+                _wait(futures)
         except KeyboardInterrupt as error:
             interrupt = error
         finally:
-            for job in jobs:
-                job.sampler.stop()
+            stop()
             for future in futures:
                 future.cancel()
     finished = [f for f in futures if f.done() and not f.cancelled() and not f.exception()]
