@@ -81,8 +81,8 @@ class LiftedProximal(BlockedStep):
         the identity metric, the cutting-plane RGO, no flights and no tuning. Any other
         option that is given overrides it.
     a, b : float, optional
-        The scalings of the first and second heights. By default ``0.25 / sqrt(eta)``, and
-        twice that without flights.
+        The scalings of the first and second heights. By default ``0.12 / sqrt(eta)``, and
+        ``0.5 / sqrt(eta)`` without flights.
     nested : bool, default False
         Use the paper's nested double lift instead of two independent heights.
     max_proposals : int, default 100

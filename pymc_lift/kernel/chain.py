@@ -139,7 +139,7 @@ def _begin_draw(chain: Chain, rng: Generator) -> None:
     row[ETA] = chain.eta / chain.pace**2
     row[ITERATIONS] = chain.n_steps or min(np.ceil(2.0 / chain.eta), MAX_ITERATIONS)
     # Beside flights the heights need not move far, and their noise costs proposals.
-    rise = (0.25 if chain.duration else 0.5) / np.sqrt(row[ETA])
+    rise = (0.12 if chain.duration else 0.5) / np.sqrt(row[ETA])
     set_rises(lifted, chain.a or rise, chain.b or rise, chain.nested)
 
 

@@ -54,7 +54,7 @@ def _aim(options: Options) -> float:
     """Return the share of RGOs that should succeed at once. Beside flights, cheap is best."""
     if options.eta is not None:
         return 0.0
-    return 0.25 if options.rgo != "bundle" else 0.85 if options.flights else 0.35
+    return 0.25 if options.rgo != "bundle" else 0.95 if options.flights else 0.35
 
 
 class Engine:

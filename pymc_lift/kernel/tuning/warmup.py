@@ -170,7 +170,7 @@ def first_tuning(
     )
 
 
-def _tuned_duration(duration: float, draws: np.ndarray, longest: float, aim: float = 0.05) -> float:
+def _tuned_duration(duration: float, draws: np.ndarray, longest: float, aim: float) -> float:
     """Lengthen flights while the slowest coordinates remember the last draw, or shorten them."""
     if len(draws) < TELLING_DRAWS:
         return duration
@@ -210,7 +210,9 @@ def learn(tuning: Tuning, target: Target, frame: Frame, window: Window, fixed: b
     if fixed:
         # Memory that comes from the scales is no reason for long flights.
         longest = 2.3 if tuning.reference.size else 30.0
-        tuning.usual_duration = _tuned_duration(tuning.usual_duration, draws, longest)
+        # Without walls the tails limit the ESS, and they suffer first from a flight too long.
+        aim = 0.0 if len(target.walls) else 0.05
+        tuning.usual_duration = _tuned_duration(tuning.usual_duration, draws, longest, aim)
     tuning.duration = min(tuning.usual_duration, 1000 * tuning.duration)
     tuning.has_stand_in = frame.stand_in is not None
     if tuning.windows and tuning.kick * (2.0 * np.sqrt(dim) + 4.0) < 1.0:
