@@ -19,7 +19,10 @@ _FLOOR = 0.1
 
 def widths(metric: Metric) -> np.ndarray:
     """Return the length of each row of a metric's root."""
-    return np.abs(metric.root) if metric.root.ndim == 1 else np.hypot.reduce(metric.root, axis=1)
+    if metric.root.ndim == 1:
+        return np.abs(metric.root)
+    size = np.maximum(np.abs(metric.root).max(axis=1), 1e-300)  # squares could overflow
+    return size * np.linalg.norm(metric.root / size[:, None], axis=1)
 
 
 def _variances(draws: np.ndarray, scores: np.ndarray, walls: Matrix) -> np.ndarray:

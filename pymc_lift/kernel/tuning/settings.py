@@ -9,7 +9,7 @@ from pymc_lift.convex.lifting.packing import Packing
 from pymc_lift.geometry.metric.precision import Metric
 from pymc_lift.geometry.metric.stiffness import Stiffness
 
-FIRST_DURATION = 2.3
+FIRST_DURATION, FIRST_WINDOW = 2.3, 30
 TELLING_DRAWS = 80  # a window with fewer says little about mixing
 
 
@@ -49,7 +49,7 @@ class Tuning:
     duration: float = FIRST_DURATION
     usual_duration: float = FIRST_DURATION
     windows: int = 0
-    window_length: int = 30
+    window_length: int = FIRST_WINDOW
     finished: bool = False
     target_accept: float = 0.85
     divergences: int = 0

@@ -25,12 +25,20 @@ from pymc_lift.geometry.metric.sparsity import choose_layout
 from pymc_lift.geometry.metric.stiffness import Stiffness, shares
 from pymc_lift.geometry.survey import Survey, are_far
 from pymc_lift.kernel.options import Options
-from pymc_lift.kernel.tuning.settings import TELLING_DRAWS, Tuning, Window, memory, slowest_memory
+from pymc_lift.kernel.tuning.settings import (
+    FIRST_WINDOW,
+    TELLING_DRAWS,
+    Tuning,
+    Window,
+    memory,
+    slowest_memory,
+)
 
 FIRST_KICK, KICK_RANGE = 0.4, (0.01, 1.5)
 IDLE_SHARE = 0.02  # of the draws fly, in warm-up after tuning has finished
 _SHORTEST, _STEADY = 2.1, 2.4  # durations
 _MISFIT = 0.15
+_ONLY_WINDOW, _FEW_DIMENSIONS = 140, 100
 _STRETCH_DRAWS, _SLOWEST_SCALE = 160, 0.8
 # Beside a wall a coordinate is about exponential. However long the flight, 2/3 of it is remembered.
 _SKEWED = 0.75
@@ -56,8 +64,21 @@ def next_window(
         # A coordinate that remembers its past, or a divergence, would have moved the duration.
         mixed = tuning.usual_duration < min(1.3 * before.duration, 4.0)
         tuning.finished = bool(mixed and change @ change < 0.3**2 * change.size)
+    length = tuning.window_length if tuning.windows else FIRST_WINDOW
     tuning.windows += 1
-    tuning.window_length = int(tuning.window_length * (4.0 if settled else 1.3))
+    tuning.window_length = int(length * (4.0 if settled else 1.3))
+
+
+def _first_window(target: Target, layout: str, kick: float) -> int:
+    """Return the first window's length. A long one may be the only one.
+
+    A new frame costs as much as a hundred draws if it is dense or small. Weights, kicks and shapes
+    that only the draws show need a second frame in any case.
+    """
+    moves = any(term.slot is not None for term in target.terms)
+    is_plain = _is_structured(target) and not (moves or kick)
+    is_costly = layout == DENSE or target.dim <= _FEW_DIMENSIONS
+    return _ONLY_WINDOW if is_plain and is_costly else FIRST_WINDOW
 
 
 def settle_scales(tuning: Tuning, before: Tuning, window: Window) -> None:
@@ -74,7 +95,7 @@ def jitter(tuning: Tuning) -> float:
     The tails are forgotten soonest after a quarter of a turn, so flights in a good metric keep
     close to that. Longer ones must vary more, or some direction would always make a half turn.
     """
-    if not tuning.windows:
+    if not tuning.windows and tuning.window_length < TELLING_DRAWS:
         return 0.5
     return min(max(1 - _STEADY / tuning.usual_duration, 0.1), 0.5)
 
@@ -157,6 +178,7 @@ def first_tuning(
     parts = list(zip(target.terms, shares(roots), strict=False))
     loads = [[share for term, share in parts if term.role == role] for role in "hf"]
     slopes = [max(np.sqrt(target.dim * sum(load)), 0.5) for load in loads if load]
+    kick = _first_kick(target) if options.adapts and options.flights else 0.0
     return Tuning(
         centre=u,
         stiffness=stiffness,
@@ -165,7 +187,8 @@ def first_tuning(
         reference=np.zeros(0),
         eta=options.eta or 0.3 / target.dim,
         slopes=np.array(slopes),
-        kick=_first_kick(target) if options.adapts and options.flights else 0.0,
+        kick=kick,
+        window_length=_first_window(target, layout, kick) if options.flights else FIRST_WINDOW,
         target_accept=options.target_accept or Tuning.target_accept,
     )
 
