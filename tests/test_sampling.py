@@ -1,8 +1,8 @@
 """Whole chains in the kernel."""
 
 import logging
-import signal
 import multiprocessing
+import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -123,6 +123,14 @@ def test_each_scale_prior_against_quadrature(prior, role, caplog):
 def test_draws_do_not_depend_on_cores(reference):
     assert_same_draws(run(reference[0], cores=3, progressbar=True), reference[1])
     assert len(np.unique(reference[1].posterior["sigma"][:, 0])) == 3
+
+
+def test_discarding_warm_up_leaves_the_draws_as_they_are(monkeypatch):
+    monkeypatch.setattr(sampler, "_DISCARDED_ENTRIES", 100)
+    model = signed_lasso(1.0)
+    kept = run(model, tune=400, discard_tuned_samples=False)
+    assert (kept.warmup_sample_stats["duration"] == 0).any(), "tuning did not finish"
+    assert_same_draws(run(model, tune=400), kept)
 
 
 def test_long_chains_are_stacked_as_short_ones_are(reference, monkeypatch):

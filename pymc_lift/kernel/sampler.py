@@ -29,7 +29,7 @@ from pymc_lift.kernel.tuning.stretches import find_stretches
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread
 
-_WINDOW_ENTRIES = 6_000_000
+_WINDOW_ENTRIES, _DISCARDED_ENTRIES = 6_000_000, 100_000
 
 
 class Saved(TypedDict, total=False):
@@ -228,6 +228,17 @@ class Sampler:
 
     def advance(self, rng: np.random.Generator, count: int, tune: bool) -> Draws:
         """Make ``count`` draws. While tuning, return early at the end of a window."""
+        return self._advance(rng, count, tune, slice(None))
+
+    def warm_up(self, rng: np.random.Generator, count: int) -> int:
+        """Make up to ``count`` tuning draws that nobody will see, and return their number."""
+        if not (self.tuning and self.tuning.finished):
+            return len(self.advance(rng, count, True).stats)
+        # The frame is final, so how x is rounded on the way has no bearing on later draws.
+        count = min(count, _DISCARDED_ENTRIES // self.position.x.size + 1)
+        return len(self._advance(rng, count, True, slice(-1, None)).stats)
+
+    def _advance(self, rng: np.random.Generator, count: int, tune: bool, wanted: slice) -> Draws:
         tuning, width = self.tuning, len(STATS) + len(self.names)
         if tuning is None:
             points = self.snapshot.reduction.expand(np.zeros((count, 0)))
@@ -250,8 +261,9 @@ class Sampler:
         engine.holds = snapshot, None
         engine.run(rng, count, lambda: self.stopped)
         done, chain.done = chain.done, 0
-        with one_blas_thread(count * dim * dim):
-            points = snapshot.reduction.expand(engine.frame.to_u(points[:done]))
+        points = points[:done][wanted]
+        with one_blas_thread(points.size * dim):
+            points = snapshot.reduction.expand(engine.frame.to_u(points))
         if lost := sum(t.weight * t.constant for t in snapshot.target.terms if t.slot is None):
             stats[:done, LP] -= lost
             stats[:done, ENERGY] += lost

@@ -97,10 +97,11 @@ class Job:
         while self.done < self.tune + self.draws and not sampler.stopped:
             tuning = self.done < self.tune
             count = self.tune - self.done if tuning else self.draws
-            part = sampler.advance(self.rng, count, tuning)
-            self.done += len(part.points)
-            if self.keep_warmup or not tuning:
-                parts.append(part)
+            if tuning and not self.keep_warmup:
+                self.done += sampler.warm_up(self.rng, count)
+            else:
+                parts.append(sampler.advance(self.rng, count, tuning))
+                self.done += len(parts[-1].points)
         return Draws.join(parts) if parts else None
 
 
