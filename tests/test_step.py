@@ -112,8 +112,9 @@ def test_the_result_works_with_arviz_and_pymc(monkeypatch):
     monkeypatch.setattr("rich.console.Console.file", shown := io.StringIO())
     monkeypatch.setenv("COLUMNS", "200")  # room for the progress bar's titles
     with signed_lasso():
-        step = pl.LiftedProximal(max_bounces=8)
-        result = pm.sample(150, tune=100, chains=2, cores=1, step=step, random_seed=0)
+        # Warm-up is too short for flights to shrink to this cap, so many are lost.
+        step = pl.LiftedProximal(max_bounces=1)
+        result = pm.sample(150, tune=10, chains=2, cores=1, step=step, random_seed=0)
         pm.compute_log_likelihood(result, progressbar=False)
         predicted = pm.sample_posterior_predictive(result, progressbar=False, random_seed=0)
     assert "Boun" in shown.getvalue()

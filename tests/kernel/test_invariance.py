@@ -100,7 +100,8 @@ def test_flight(monkeypatch, layout, max_bounces):
 @pytest.mark.parametrize("max_proposals", [3, 7])
 def test_cuts_from_the_proposals_that_missed(max_proposals):
     """The flights are all but cut off. The higher cap lets the search from the centre take over."""
-    before, after, means, _ = one_step(max_proposals=max_proposals, eta=0.5, max_bounces=1)
+    step = {"eta": 0.5, "a": 0.5**1.5, "b": 0.5**1.5}
+    before, after, means, _ = one_step(max_proposals=max_proposals, max_bounces=1, **step)
     assert means[chain.CAPPED] > 0.05
     assert_invariant(before, after)
 

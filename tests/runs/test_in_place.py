@@ -1,12 +1,15 @@
-"""Chains on the calling thread: Ctrl-C, other threads and NumPy's error state."""
+"""Chains on the calling thread: Ctrl-C, progress bars, other threads and NumPy's error state."""
 
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from rich.theme import Theme
 
 import pymc_lift as pl
+from pymc_lift.runs.bars import Bars
 from pymc_lift.runs.in_place import interrupt_deferred, run_in_place
 from tests.models import QUIET, signed_lasso
 
@@ -49,3 +52,22 @@ def test_one_core_works_from_any_thread():
 
     with ThreadPoolExecutor(1) as thread:
         np.testing.assert_array_equal(thread.submit(run).result(), run())
+
+
+def test_the_bars_follow_a_chain_that_holds_the_calling_thread(monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    asked, bars = threading.Event(), Bars(True, Theme())
+
+    def counts():
+        if threading.current_thread() is not threading.main_thread():
+            asked.set()
+        return [3, 0]
+
+    with bars.shown(counts, 10):
+        assert asked.wait(30)
+
+
+@pytest.mark.parametrize(("style", "end"), [("split", "60/60"), ("combined", "120/120")])
+def test_the_bars_end_full(capsys, style, end):
+    pl.sample(20, 40, 2, 1, model=signed_lasso(1.0), **QUIET | {"progressbar": style})
+    assert end in capsys.readouterr().out

@@ -88,3 +88,16 @@ def test_a_wall_may_be_what_balances_f():
     driver = denoiser(DATA, cx.L1Norm(), cx.Box(upper=0.5))
     bounces_in_unit_time(driver)
     assert driver.snapshot.frame.lean is None
+
+
+def test_the_lean_is_exactly_zero_where_a_wide_design_is_empty():
+    """A bounce off f skips those rows, which it cannot do if rounding has filled them."""
+    rng = np.random.default_rng(3)
+    f = cx.Term(cx.Quadratic(), rng.normal(size=(10, 30)), rng.normal(size=10))
+    survey = Survey(assemble(30, f, cx.L1Norm(), None), np.zeros(30), np.full(30, "x"))
+    driver = sampler.Sampler(survey, Options())
+    driver.start(np.zeros(30))
+    driver.tuning.windows = 1
+    driver.advance(rng, 1, False)
+    lean = driver.snapshot.frame.lean
+    assert lean[:10].all() and not lean[10:].any()
