@@ -124,8 +124,8 @@ class Sampler:
         if self.snapshot.target is not self.survey.target:
             centre = find_centre(target, find_interior(target, u))[0]
         u = warmup.first_point(target, u, centre)
-        roots = self._aligned(stiffness).roots(target)
-        return warmup.first_tuning(target, u, stiffness, roots, self.options, self._shared)
+        roots, shifts = self._aligned(stiffness).roots(target), self.survey.shifts or self.reshapes
+        return warmup.first_tuning(target, u, stiffness, roots, self.options, self._shared, shifts)
 
     def move_to(self, x: np.ndarray, logs: np.ndarray | None = None) -> None:
         """Put a running chain at ``x``. If that is outside, the next draw raises an error."""
@@ -247,6 +247,9 @@ class Sampler:
             stats[:, ENERGY] = sum(t.value(points[0]) + t.weight * t.constant for t in terms)
             stats[:, LP], stats[:, ACCEPTANCE] = -stats[:, ENERGY], 1.0
             return Draws(points, np.zeros((count, 0)), stats)
+        if not tune and self.snapshot.target.is_convex and warmup.is_cut_short(tuning, self.age):
+            self.window = self.window[: self.age]
+            self._close_window(tuning, self._loaded(tuning))
         engine = self._loaded(tuning)
         chain, snapshot, dim = engine.chain, self.snapshot, tuning.centre.size
         chain.effort = warmup.IDLE_SHARE if tune and tuning.finished else 1.0
@@ -275,8 +278,7 @@ class Sampler:
             self.age = chain.age
             engine.read_back(tuning)
             if self.age == tuning.window_length:
-                with one_blas_thread():
-                    self._close_window(tuning, engine)
+                self._close_window(tuning, engine)
         return Draws(points, logs[:done], stats[:done])
 
     def _open_window(self, tuning: Tuning, engine: Engine) -> int:
@@ -291,6 +293,12 @@ class Sampler:
 
     def _close_window(self, tuning: Tuning, engine: Engine) -> None:
         """Learn from the window's states, and leave the frame."""
+        with one_blas_thread():
+            self._learn(tuning, engine)
+        self.window, self.age = np.zeros((0, 0)), 0
+        self.snapshot, self.position = self.snapshot.in_frame(None), self.position._replace(y=None)
+
+    def _learn(self, tuning: Tuning, engine: Engine) -> None:
         snapshot, survey, rows = self.snapshot, self.survey, len(self.window)
         table = np.roll(self.window, -self.age % rows, axis=0) if self.age > rows else self.window
         convex, before = snapshot.target.is_convex, replace(tuning)
@@ -312,12 +320,11 @@ class Sampler:
             alone = not tuning.reference.size or snapshot.weights is self._first_weights
             may_finish = fixed and alone and bool(self.options.flights)
             warmup.next_window(tuning, target, before, rows, may_finish)
+            warmup.allow_for_slow_modes(tuning, before, window)
         if self.scales and tuning.windows > (1 if convex else 3) and not self._is_reshaped:
             tuning.stretches = find_stretches(tuning, target, frame, window, self.scales)
             if convex:
                 warmup.settle_scales(tuning, before, window)
-        self.window, self.age = np.zeros((0, 0)), 0
-        self.snapshot, self.position = snapshot.in_frame(None), self.position._replace(y=None)
 
     def save(self) -> Saved:
         """Return all that the next draw depends on, besides the target and the generator."""

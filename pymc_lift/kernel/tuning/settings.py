@@ -11,6 +11,7 @@ from pymc_lift.geometry.metric.stiffness import Stiffness
 
 FIRST_DURATION, FIRST_WINDOW = 2.3, 30
 TELLING_DRAWS = 80  # a window with fewer says little about mixing
+_BATCH = 8
 
 
 class Flow(TypedDict):
@@ -107,3 +108,11 @@ def slowest_memory(draws: np.ndarray) -> float:
     found = memory(draws)
     noise = np.sqrt(np.log(draws.shape[1]) / len(draws))
     return float(max(found.max() - noise, np.median(found)))
+
+
+def draws_per_effective(draws: np.ndarray) -> float:
+    """Return the columns' mean autocorrelation time by batch means, less its standard error."""
+    batches, dim = len(draws) // _BATCH, draws.shape[1]
+    means = draws[: batches * _BATCH].reshape(batches, _BATCH, dim).mean(axis=1)
+    times = _BATCH * means.var(axis=0, ddof=1) / np.maximum(draws.var(axis=0), 1e-300)
+    return float(times.mean() / (1 + np.sqrt(2 / (batches * dim))))

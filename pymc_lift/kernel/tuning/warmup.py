@@ -30,6 +30,7 @@ from pymc_lift.kernel.tuning.settings import (
     TELLING_DRAWS,
     Tuning,
     Window,
+    draws_per_effective,
     memory,
     slowest_memory,
 )
@@ -81,6 +82,24 @@ def _first_window(target: Target, layout: str, kick: float) -> int:
     return _ONLY_WINDOW if is_plain and is_costly else FIRST_WINDOW
 
 
+def is_cut_short(tuning: Tuning, age: int) -> bool:
+    """Tell whether a warm-up that ends now should still learn from its long first window."""
+    return not tuning.windows and age >= FIRST_WINDOW
+
+
+def allow_for_slow_modes(tuning: Tuning, before: Tuning, window: Window) -> None:
+    """Lengthen the flights of a finished tuning, if its draws were worth less than their number.
+
+    From one draw to the next, modes that swing across can hide those that creep. A creeping
+    mode diffuses, so it gains with the square of the duration.
+    """
+    if tuning.finished and not (tuning.reference.size or tuning.stiffness.settled):
+        wanted = before.usual_duration * min(np.sqrt(draws_per_effective(window.y)), 1.6)
+        gain = max(wanted / tuning.usual_duration, 1.0)
+        tuning.duration *= gain
+        tuning.usual_duration *= gain
+
+
 def settle_scales(tuning: Tuning, before: Tuning, window: Window) -> None:
     """Keep on tuning while a scale is slow, or for a short window if it has a new stretch."""
     if tuning.finished and len(tuning.stretches) > len(before.stretches):
@@ -97,7 +116,7 @@ def jitter(tuning: Tuning) -> float:
     """
     if not tuning.windows and tuning.window_length < TELLING_DRAWS:
         return 0.5
-    return min(max(1 - _STEADY / tuning.usual_duration, 0.1), 0.5)
+    return min(max(1 - (_STEADY / tuning.usual_duration) ** 2, 0.1), 0.5)
 
 
 def first_point(target: Target, u: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -165,8 +184,12 @@ def first_tuning(
     roots: Roots,
     options: Options,
     shared: Frame | None = None,
+    shifts: bool = False,
 ) -> Tuning:
-    """Return the settings for a chain at ``u``, from the parts of the precision."""
+    """Return the settings for a chain at ``u``, from the parts of the precision.
+
+    A target ``shifts`` if other steps move it, and its tuning then never finishes.
+    """
     if shared:
         layout, metric = BANDED, shared.metric
     elif options.adapts:
@@ -179,6 +202,7 @@ def first_tuning(
     loads = [[share for term, share in parts if term.role == role] for role in "hf"]
     slopes = [max(np.sqrt(target.dim * sum(load)), 0.5) for load in loads if load]
     kick = _first_kick(target) if options.adapts and options.flights else 0.0
+    may_finish = options.flights and not shifts
     return Tuning(
         centre=u,
         stiffness=stiffness,
@@ -188,12 +212,12 @@ def first_tuning(
         eta=options.eta or 0.3 / target.dim,
         slopes=np.array(slopes),
         kick=kick,
-        window_length=_first_window(target, layout, kick) if options.flights else FIRST_WINDOW,
+        window_length=_first_window(target, layout, kick) if may_finish else FIRST_WINDOW,
         target_accept=options.target_accept or Tuning.target_accept,
     )
 
 
-def _tuned_duration(duration: float, draws: np.ndarray, longest: float, aim: float) -> float:
+def _tuned_duration(duration: float, draws: np.ndarray, longest: float, aim: float = 0.05) -> float:
     """Lengthen flights while the slowest coordinates remember the last draw, or shorten them."""
     if len(draws) < TELLING_DRAWS:
         return duration
@@ -233,9 +257,7 @@ def learn(tuning: Tuning, target: Target, frame: Frame, window: Window, fixed: b
     if fixed:
         # Memory that comes from the scales is no reason for long flights.
         longest = 2.3 if tuning.reference.size else 30.0
-        # Without walls the tails limit the ESS, and they suffer first from a flight too long.
-        aim = 0.0 if len(target.walls) else 0.05
-        tuning.usual_duration = _tuned_duration(tuning.usual_duration, draws, longest, aim)
+        tuning.usual_duration = _tuned_duration(tuning.usual_duration, draws, longest)
     tuning.duration = min(tuning.usual_duration, 1000 * tuning.duration)
     tuning.has_stand_in = frame.stand_in is not None
     if tuning.windows and tuning.kick * (2.0 * np.sqrt(dim) + 4.0) < 1.0:

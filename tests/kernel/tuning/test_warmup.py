@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import signal
 
 import pymc_lift as pl
 from pymc_lift import convex as cx
@@ -11,6 +12,7 @@ from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel import sampler
 from pymc_lift.kernel.chain import ACCEPTANCE
 from pymc_lift.kernel.options import Options
+from pymc_lift.kernel.tuning.settings import draws_per_effective
 from pymc_lift.kernel.tuning.warmup import IDLE_SHARE
 from tests.models import QUIET
 
@@ -62,3 +64,27 @@ def test_only_a_nearly_gaussian_likelihood_gets_a_stand_in(rows, effect, fits):
     assert (driver.snapshot.frame.stand_in is not None) == fits
     assert draws.stats[:, ACCEPTANCE].mean() > 0.7
     assert driver.tuning.kick > 0.7 or not fits
+
+
+@pytest.mark.parametrize(("tune", "windows"), [(20, 0), (100, 1), (140, 1)])
+def test_a_short_warm_up_still_refines_the_metric(tune, windows):
+    target = assemble(5, cx.Quadratic(), cx.L1Norm(), None)
+    driver = sampler.Sampler(Survey(target, np.zeros(5), np.full(5, "x")), Options())
+    driver.start(np.zeros(5))
+    first, rng = driver.tuning.metric, np.random.default_rng(0)
+    assert len(driver.advance(rng, tune, True).points) == tune
+    assert len(driver.advance(rng, 50, False).points) == 50
+    driver.advance(rng, 50, False)
+    assert driver.tuning.windows == windows
+    assert (driver.tuning.metric is first) == (not windows)
+
+
+def test_a_creeping_mode_shows_behind_a_swinging_one():
+    """The two parts cancel in the correlation with the draw before."""
+    noise = np.random.default_rng(0).standard_normal((2, 220, 4000))
+    slow, fast = (
+        signal.lfilter([1], [1, -rho], e, axis=0)[100:]
+        for rho, e in zip((0.6, -0.6), noise, strict=True)
+    )
+    assert draws_per_effective(noise[0]) == pytest.approx(1, abs=0.05)
+    assert draws_per_effective(fast) < 0.5 and draws_per_effective(slow + fast) > 1.5
