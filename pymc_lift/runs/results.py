@@ -1,11 +1,10 @@
-"""Turning whole chains into an ArviZ result, through PyMC's own converter."""
+"""Turning whole chains into an ArviZ result, through PyMC's converter unless they are ordinary."""
 
 import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -16,17 +15,10 @@ from pymc_lift.graph import Reading
 from pymc_lift.kernel.chain import ENERGY, LP, STATS
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.runs.chains import Plan
-
-if TYPE_CHECKING:
-    from arviz import InferenceData
-    from xarray import DataTree
-
-Result: TypeAlias = "InferenceData | DataTree"
-Values = Mapping[str, np.ndarray]
+from pymc_lift.runs.layout import SAMPLE_DIMS, Result, Values, lay_out
 
 HITS, BESIDE_NUTS = "hits_", "flight_diverging"
 _STEP = r"^sampler_\d+__"
-_DIMS = ("chain", "draw")
 _WORTH_THREADS = 100_000  # entries a chain
 
 
@@ -99,13 +91,14 @@ class _Trace:
         return [table[:, 0] for table in self.stats]
 
 
-def _columns(trace: _Trace, types: dict[str, type]) -> dict[str, Variable]:
+def _columns(trace: _Trace, types: dict[str, type]) -> Values:
     """Return each statistic by chain and draw."""
     columns = zip(types.items(), *(table.T for table in trace.stats), strict=True)
-    return {
-        name: Variable(_DIMS, np.array(_Stack(parts, trace.cores), kind))
-        for (name, kind), *parts in columns
-    }
+    return {name: np.array(_Stack(parts, trace.cores), kind) for (name, kind), *parts in columns}
+
+
+def _stacked(trace: _Trace) -> Values:
+    return {name: np.array(trace.get_values(name)) for name in trace.varnames}
 
 
 def to_result(
@@ -118,15 +111,23 @@ def to_result(
     conversion: Mapping[str, object] | None = None,
 ) -> Result:
     """Build the result from each chain's values and statistics, and the converter's keywords."""
-    warmup = plan.warmup
+    warmup, types = plan.warmup, stat_types(constraints)
     draws = max(len(stats[0]) - warmup, 0)
     report = SimpleNamespace(n_draws=draws, n_tune=plan.tune, t_sampling=seconds)
     trace = _Trace(values, stats, report, plan.cores)
+    parts = {k: own for k, own in [("warmup_", trace[:warmup]), ("", trace[warmup:])] if len(own)}
+    tables = {f"{k}sample_stats": _columns(part, types) for k, part in parts.items()}
+    if draws and not conversion:
+        groups = {f"{k}posterior": _stacked(part) for k, part in parts.items()}
+        noted = {"sampling_time": seconds, "tuning_steps": plan.tune}
+        if (result := lay_out(model, groups | tables, noted)) is not None:
+            return result
+        del groups  # the converter stacks the chains again
     options = {"model": model, "save_warmup": plan.keep_warmup, **(conversion or {})}
     result = pm.to_inference_data(trace, **options)
-    for name, part in [("warmup_sample_stats", trace[:warmup]), ("sample_stats", trace[warmup:])]:
-        if len(part) and (group := getattr(result, name, None)) is not None:
-            group.update(_columns(part, stat_types(constraints)))
+    for name, table in tables.items():
+        if (group := getattr(result, name, None)) is not None:
+            group.update({key: Variable(SAMPLE_DIMS, column) for key, column in table.items()})
     return result
 
 

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_lift as pl
-from pymc_lift.runs import chains
+from pymc_lift.runs import chains, results
 from tests.models import QUIET, signed_lasso
 
 RUN = {"draws": 30, "tune": 30, "chains": 2, "cores": 1, "random_seed": 0, **QUIET}
@@ -60,16 +60,16 @@ def test_a_deterministic_that_fails_at_a_rare_draw(caplog):
 
 
 @pytest.mark.parametrize("fault", [MemoryError, KeyboardInterrupt])
-def test_a_converter_that_fails_after_sampling(fault, monkeypatch, caplog):
-    model, convert = signed_lasso(), pm.to_inference_data
+def test_a_layout_that_fails_after_sampling(fault, monkeypatch, caplog):
+    model, lay_out = signed_lasso(), results.lay_out
     whole = pl.sample(model=model, **RUN)
 
-    def failing(trace, **options):
-        if len(trace) == 30 and options["model"] is model:
+    def failing(given, groups, noted):
+        if groups["posterior"]["sigma"].shape == (2, 30) and given is model:
             raise fault
-        return convert(trace, **options)
+        return lay_out(given, groups, noted)
 
-    monkeypatch.setattr(pm, "to_inference_data", failing)
+    monkeypatch.setattr(results, "lay_out", failing)
     rescued = pl.sample(model=model, **RUN)
     assert set(rescued.posterior.data_vars) == {"beta", "sigma"} and fault.__name__ in caplog.text
     np.testing.assert_array_equal(rescued.posterior["beta"].values, whole.posterior["beta"].values)
