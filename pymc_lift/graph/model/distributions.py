@@ -11,6 +11,10 @@ import pytensor.tensor as pt
 from pymc_lift.graph.tensors.nodes import Node, kind, operands
 from pymc_lift.graph.tensors.operations import TruncatedLoss
 
+_LISTS = ("logs", "support", "defined", "identities", "hidden", "kinks")
+# Their densities look at how a parameter was computed.
+RATED = ("ExponentialRV", "GammaRV")
+
 
 @dataclass
 class Density:
@@ -46,9 +50,15 @@ class Density:
     kinks: list[Node] = field(default_factory=list)
     alternative: "Density | None" = None
 
+    def mapped(self, change: Callable[[Node], Node]) -> "Density":
+        """Return the density with each of its expressions changed."""
+        lists = {name: list(map(change, getattr(self, name))) for name in _LISTS}
+        fixed = {name: change(node) for name, node in self.fixed.items()}
+        other = self.alternative and self.alternative.mapped(change)
+        return Density(**lists, fixed=fixed, alternative=other)
+
     def __and__(self, other: "Density") -> "Density":
-        lists = ("logs", "support", "defined", "identities", "hidden", "kinks")
-        joined = {name: getattr(self, name) + getattr(other, name) for name in lists}
+        joined = {name: getattr(self, name) + getattr(other, name) for name in _LISTS}
         others = {name + "_" * (name in self.fixed): node for name, node in other.fixed.items()}
         return Density(**joined, fixed=self.fixed | others)
 
@@ -98,10 +108,15 @@ def model_logp(rv: Node, value: Node) -> Node:
     return pm.logp(*_untransposed(rv, value), warn_rvs=False)
 
 
+def rule_of(rv: Node) -> Callable[..., Density | None] | None:
+    """Return the function that is registered for a distribution, if any is."""
+    return _DENSITIES.get(kind(rv))
+
+
 def density(rv: Node, value: Node) -> Density:
     """Return the log-density of a random variable at a value."""
     rv, value = _untransposed(rv, value)
-    written = _DENSITIES.get(kind(rv))
+    written = rule_of(rv)
     found = written(_real(value), *parameters(rv)) if written else None
     return found or Density([model_logp(rv, value)])
 

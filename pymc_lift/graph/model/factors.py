@@ -9,7 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_lift.errors import InputError, LiftError
-from pymc_lift.graph.model.distributions import Density, density, model_logp
+from pymc_lift.graph.model.distributions import Density
+from pymc_lift.graph.model.formulas import add_density, add_logp
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.tensors.dims import plain_type
 from pymc_lift.graph.tensors.interpreter import Values
@@ -86,7 +87,7 @@ class Factor:
         if self.is_potential:
             return self.value
         with _blaming(self.name), self._having_a_density():
-            return self.graph.add(model_logp(self.rv, self.value))
+            return add_logp(self.graph, self.rv, self.value)
 
     @contextmanager
     def _having_a_density(self) -> Iterator[None]:
@@ -102,18 +103,8 @@ class Factor:
     def density(self) -> Density:
         """The log-density in the form that is read."""
         with _blaming(self.name), self._having_a_density():
-            found = Density([self.value]) if self.is_potential else density(self.rv, self.value)
-        for each in filter(None, (found, found.alternative)):
-            for nodes in (
-                each.logs,
-                each.support,
-                each.defined,
-                each.identities,
-                each.hidden,
-                each.kinks,
-            ):
-                nodes[:] = map(self.graph.add, nodes)
-            each.fixed = {name: self.graph.add(node) for name, node in each.fixed.items()}
+            given = self.graph, self.rv, self.value
+            found = Density([self.value]) if self.is_potential else add_density(*given)
         if self.graph.mask(found.logs + found.support) & RANDOM:
             raise InputError(
                 f"'{self.name}' depends on random numbers that are not variables of the model, "

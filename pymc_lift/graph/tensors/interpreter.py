@@ -75,8 +75,7 @@ _WHOLE: dict[str, Kernel] = {
 
 def _widen(value: Value) -> Value:
     """Work in double precision, whatever the model's."""
-    narrow = getattr(value, "dtype", None) in (np.float32, np.float16)
-    return value.astype(np.float64) if narrow else value
+    return value.astype(np.float64) if value.dtype.char in "ef" else value
 
 
 def _within_limit(function: Kernel, *inputs: np.ndarray) -> Value:
@@ -97,9 +96,9 @@ def _entrywise(node: Node) -> Kernel | None:
         function = getattr(importlib.import_module(module or "numpy"), name)
     if node.ndim > 1 and len(operands(node)) > 1:
         function = partial(_within_limit, function)
-    if node.dtype.startswith("float"):
-        return lambda *inputs: np.asarray(function(*(np.asarray(x, float) for x in inputs)))
-    return lambda *inputs: np.asarray(function(*inputs), node.dtype)
+    if (dtype := node.type.dtype).startswith("float"):
+        return lambda *inputs: np.asarray(function(*[np.asarray(x, float) for x in inputs]))
+    return lambda *inputs: np.asarray(function(*inputs), dtype)
 
 
 def _private(node: Node, op: Op) -> Apply:
@@ -158,6 +157,8 @@ def kernel(node: Node) -> Kernel:
         return partial(ALONG_AXES[name], axis=op.axis)
     if name == "IfElse":
         return lambda test, *values: values[node.index + (0 if test else op.n_outs)]
+    if name == "DimShuffle" and not (op.drop or operands(node)[0].ndim):
+        return lambda scalar: np.asarray(scalar).reshape((1,) * len(op.new_order))
     if name == "Dot":
         return lambda left, right: left @ right
     return _WHOLE.get(name) or (_composite if hasattr(op, "fgraph") else _performer)(node)
@@ -227,9 +228,9 @@ class Values(Cache[Value]):
         elif is_random(node):
             value = self._blank(node)
         else:
-            if node not in self._kernels:
-                self._kernels[node] = kernel(node)
-            value = self._kernels[node](*(self.known[given] for given in operands(node)))
-        if isinstance(value, np.generic | np.matrix) and hasattr(node.type, "broadcastable"):
+            if (function := self._kernels.get(node)) is None:
+                function = self._kernels[node] = kernel(node)
+            value = function(*[self.known[given] for given in node.owner.inputs])
+        if isinstance(value, (np.generic, np.matrix)) and hasattr(node.type, "broadcastable"):
             value = np.asarray(value)
         return _widen(value) if isinstance(value, np.ndarray) or sparse.issparse(value) else value

@@ -1,6 +1,6 @@
 """A private copy of a model's graph, in which every node knows what it depends on."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias
 
@@ -10,6 +10,7 @@ from pytensor import config
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Op, Variable
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_lift.graph.tensors import dims
@@ -21,6 +22,7 @@ Node: TypeAlias = Variable
 RANDOM = 1
 # The name of a test that only forgives rounding. See `pymc_lift.constrain`.
 ROUNDING = "pymc_lift.rounding"
+SMALL = 64  # a constant with fewer entries is known by its value
 
 _KEPT_WHOLE = {"Softmax", "LogSoftmax", "LogSumExp", "LogAddExp"}
 _COPIES = {"ViewOp", "DeepCopyOp", "Identity", "TensorCopy", "RNGToXRNG", "XRNGToRNG"}
@@ -58,9 +60,14 @@ def kind(node: Node) -> str:
     return op_name(node.owner.op) if node.owner else ""
 
 
+def _draws(op: Op) -> bool:
+    # The test of an abstract class is slow, and most Ops are of these two.
+    return type(op) not in (Elemwise, DimShuffle) and isinstance(op, MeasurableOp)
+
+
 def is_random(node: Node) -> bool:
     """Tell whether a node is the output of a distribution."""
-    return node.owner is not None and isinstance(node.owner.op, MeasurableOp)
+    return node.owner is not None and _draws(node.owner.op)
 
 
 def is_scalar(node: Node) -> bool:
@@ -93,7 +100,8 @@ def walk(
             yield node
         else:
             stack.append((node, True))
-            stack.extend((needed, False) for needed in needs(node))
+            for needed in needs(node):
+                stack.append((needed, False))
 
 
 def ancestry(
@@ -159,10 +167,11 @@ class Graph:
         self.shared: list[Node] = []
         self._copies: dict[Node, Node] = {}
         self._merged: dict[object, Node] = {}
+        self._applied: dict[tuple[Op | Node, ...], list[Node]] = {}
 
     def __getstate__(self) -> dict[str, object]:
         # `masks` is pickled first, which keeps pickle's recursion shallow.
-        return {**self.__dict__, "_copies": {}, "_merged": {}}
+        return {**self.__dict__, "_copies": {}, "_merged": {}, "_applied": {}}
 
     def leaf(self, node: Node, mask: int) -> Node:
         """Register an input."""
@@ -183,6 +192,11 @@ class Graph:
     def add(self, root: Node) -> Node:
         """Return the copy of an expression."""
         return self._copy([root], self._copies)[0]
+
+    def adder(self, given: Mapping[Node, Node]) -> Callable[[Node], Node]:
+        """Return a function like `add`, which puts nodes of this graph for ``given`` inputs."""
+        copies = dict(given)
+        return lambda root: self._copy([root], copies)[0]
 
     def rebuild(self, node: Node, inputs: Sequence[Node]) -> Node:
         """Return a node's operation applied to other operands of the same types."""
@@ -212,8 +226,9 @@ class Graph:
             if node not in self._merged:
                 self._merged[node] = dims.plain_leaf(node)
             node = self._merged[node]
-        if isinstance(node, Constant) and isinstance(node.data, np.ndarray) and node.data.size < 64:
-            key = node.type, node.data.tobytes(), node.name == ROUNDING
+        data = node.data if isinstance(node, Constant) else None
+        if isinstance(data, np.ndarray) and data.size < SMALL:
+            key = node.type, data.tobytes(), node.name == ROUNDING
             node = self._merged.setdefault(key, node)
         if isinstance(node, SharedVariable) and not isinstance(node.type, RandomType):
             self.shared.append(node)
@@ -221,7 +236,7 @@ class Graph:
 
     def _apply(self, apply: Apply, inputs: Sequence[Node]) -> Sequence[Node]:
         op, name = apply.op, op_name(apply.op)
-        random = isinstance(op, MeasurableOp)
+        random = _draws(op)
         if name in _COPIES:
             return inputs
         if any(map(dims.has_dims, (*apply.inputs, *apply.outputs))):
@@ -234,16 +249,17 @@ class Graph:
             return self._copy(op.fgraph.outputs, dict(zip(op.fgraph.inputs, inputs, strict=True)))
         if random:
             inputs = [self.add(folded(given)) for given in inputs]
-        key = (id(apply) if random else op, *inputs)
-        if random or key not in self._merged:
-            outputs = [output.type(name=output.name) for output in apply.outputs]
+        # An Op is slow to hash, so it is looked up once.
+        outputs = [] if random else self._applied.setdefault((op, *inputs), [])
+        if not outputs:
+            outputs += [output.type(name=output.name) for output in apply.outputs]
             if _forgives(name, inputs):
                 outputs[0].name = ROUNDING
-            self._merged[key] = Apply(op, list(inputs), outputs).outputs
+            Apply(op, list(inputs), outputs)
             mask, shape_mask = self._dependence(op, name, inputs)
             for output in outputs:
                 self._register(output, mask | RANDOM * random, shape_mask)
-        return self._merged[key]
+        return outputs
 
     def _dependence(self, op: Op, name: str, inputs: Sequence[Node]) -> tuple[int, int]:
         shape_mask = self.mask(_sizing(op, name, inputs)) & ~RANDOM
