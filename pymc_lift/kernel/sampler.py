@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,6 +41,14 @@ class Saved(TypedDict, total=False):
     x: np.ndarray
     logs: np.ndarray
     y: np.ndarray | None
+
+
+class Lesson(NamedTuple):
+    """A finished tuning with its frame, and the number of draws that it was learnt from."""
+
+    tuning: Tuning
+    frame: Frame
+    draws: int
 
 
 class Sampler:
@@ -118,6 +126,25 @@ class Sampler:
         if self.tuning is not None:
             u, self.tuning.reference = self.tuning.centre, weights
         self.position = Position(snapshot.reduction.expand(u), logs)
+
+    def lead(self, rng: np.random.Generator, limit: int) -> tuple[Draws, Lesson | None] | None:
+        """Run the first window, if that may teach other chains and takes under ``limit`` draws."""
+        tuning = self.tuning
+        if not (tuning and warmup.may_lead(tuning) and tuning.window_length < limit):
+            return None
+        draws = self.advance(rng, tuning.window_length, True)
+        if not tuning.finished:
+            return draws, None
+        return draws, Lesson(replace(tuning), self._loaded(tuning).frame, len(draws.stats))
+
+    def start_taught(self, x: np.ndarray, lesson: Lesson) -> None:
+        """Begin as `start` does, but with what another chain on this survey has learnt."""
+        snapshot = self.snapshot = self.snapshot.in_frame(lesson.frame)
+        with one_blas_thread(x.size**2), np.errstate(all="ignore"):
+            u = snapshot.reduction.contract(x)
+            u = warmup.first_point(snapshot.target, u, self.survey.centre)
+        self.tuning = replace(lesson.tuning)
+        self.position = Position(snapshot.reduction.expand(u), np.zeros(0))
 
     def _first_tuning(self, target: Target, u: np.ndarray, weights: np.ndarray) -> Tuning:
         centre, stiffness = self.survey.centre_under(weights)

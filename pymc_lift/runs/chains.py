@@ -13,12 +13,12 @@ from rich.theme import Theme
 from pymc_lift.errors import InputError, TooLargeError
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import check_count
-from pymc_lift.kernel.sampler import Sampler
+from pymc_lift.kernel.sampler import Lesson, Sampler
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs import health
 from pymc_lift.runs.bars import Bars
-from pymc_lift.runs.in_place import interrupt_deferred, run_in_place
+from pymc_lift.runs.in_place import apart, interrupt_deferred, run_in_place
 
 Seed = int | Sequence[int] | np.random.Generator | None
 MAX_STORED = 2_000_000_000
@@ -74,7 +74,7 @@ class Plan:
 
 
 class Job:
-    """One chain from its start to its last draw."""
+    """One chain from its start to its last draw. With a ``lesson``, it need not tune."""
 
     def __init__(
         self,
@@ -88,26 +88,64 @@ class Job:
         self.sampler, self.x, self.logs, self.rng = sampler, x, logs, rng
         self.tune, self.draws, self.keep_warmup = plan.tune, plan.draws, plan.keep_warmup
         self.scatter, self.done = scatter, 0
+        self.lesson: Lesson | None = None
+        self._parts: list[Draws] = []
+
+    def _keep(self, draws: Draws) -> None:
+        if self.keep_warmup or self.done >= self.tune:
+            self._parts.append(draws)
+        self.done += len(draws.points)
+
+    def lead(self) -> Lesson | None:
+        """Run the first window now if that may spare other chains theirs, and tell what it did."""
+        sampler = self.sampler
+        sampler.start(self.x, self.logs, self.rng, self.scatter)
+        if not (found := sampler.lead(self.rng, self.tune)):
+            return None
+        self._keep(found[0])
+        return found[1]
 
     def run(self) -> Draws | None:
         """Return the draws made before the end or a stop, or None if there are none."""
-        sampler, parts = self.sampler, []
-        if not sampler.stopped:
-            sampler.start(self.x, self.logs, self.rng, self.scatter)
+        sampler, lesson = self.sampler, self.lesson
+        if sampler.tuning is None and not sampler.stopped:
+            if lesson is None:
+                sampler.start(self.x, self.logs, self.rng, self.scatter)
+            else:
+                sampler.start_taught(self.x, lesson)
+                # It leaves its start by as many flights as the chain that learnt did.
+                self._keep(sampler.advance(self.rng, lesson.draws, False))
         while self.done < self.tune + self.draws and not sampler.stopped:
             tuning = self.done < self.tune
             count = self.tune - self.done if tuning else self.draws
             if tuning and not self.keep_warmup:
                 self.done += sampler.warm_up(self.rng, count)
             else:
-                parts.append(sampler.advance(self.rng, count, tuning))
-                self.done += len(parts[-1].points)
+                self._keep(sampler.advance(self.rng, count, tuning))
+        parts, self._parts = self._parts, []
         return Draws.join(parts) if parts else None
 
 
 def _run_pickled(job: bytes) -> Draws | None:
     with one_blas_thread():
         return cloudpickle.loads(job).run()
+
+
+def _start(
+    jobs: Sequence[Job], plan: Plan, threads: Executor, note: Callable[[Future], None]
+) -> None:
+    """Start each chain and ``note`` its future. Before that, one may learn a tuning for all."""
+    leads = len(jobs) > 1 and jobs[0].sampler.survey.target.is_convex
+    lesson = apart(jobs[0].lead) if leads else None
+    for job in jobs:
+        job.lesson = lesson
+        # Moving to a core that was idle, and back, costs a fifth of a short run.
+        if job.sampler.stopped or (plan.executor is None and min(plan.cores, plan.chains) == 1):
+            note(run_in_place(job.run))
+        elif plan.executor is None:
+            note(threads.submit(job.run))
+        else:
+            note(plan.executor.submit(_run_pickled, cloudpickle.dumps(job)))
 
 
 def _wait(futures: Sequence[Future]) -> None:
@@ -147,15 +185,8 @@ def run_chains(make_job: Callable[[int, np.random.Generator], Job], plan: Plan) 
     with one_blas_thread(), announce_compilation(), ThreadPoolExecutor(plan.cores) as threads:
         try:
             with plan.bars.shown(lambda: _counts(jobs, futures, total), total):
-                for job in jobs:
-                    if plan.executor is not None:
-                        futures.append(plan.executor.submit(_run_pickled, cloudpickle.dumps(job)))
-                    elif min(plan.cores, plan.chains) > 1:
-                        futures.append(threads.submit(job.run))
-                    else:
-                        # Moving to a core that was idle, and back, costs a fifth of a short run.
-                        with interrupt_deferred(stop):
-                            futures.append(run_in_place(job.run))
+                with interrupt_deferred(stop):
+                    _start(jobs, plan, threads, futures.append)
                 _wait(futures)
         except KeyboardInterrupt as error:
             interrupt = error

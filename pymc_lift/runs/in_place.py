@@ -7,8 +7,11 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import Context
 from types import FrameType
+from typing import TypeVar
 
 from pymc_lift.kernel.draws import Draws
+
+_Found = TypeVar("_Found")
 
 
 @contextmanager
@@ -38,8 +41,13 @@ def interrupt_deferred(stop: Callable[[], None]) -> Iterator[None]:
         raise heard[0]
 
 
+def apart(run: Callable[[], _Found]) -> _Found:
+    """Call a function as a new thread would, where the caller's `numpy.errstate` does not apply."""
+    return Context().run(run)
+
+
 def run_in_place(run: Callable[[], Draws | None]) -> Future:
-    """Run a chain now. As on a new thread, the caller's `numpy.errstate` does not apply."""
+    """Run a chain now."""
     future: Future = Future()
-    future.set_result(Context().run(run))
+    future.set_result(apart(run))
     return future

@@ -82,6 +82,14 @@ def _first_window(target: Target, layout: str, kick: float) -> int:
     return _ONLY_WINDOW if is_plain and is_costly else FIRST_WINDOW
 
 
+def may_lead(tuning: Tuning) -> bool:
+    """Tell whether one chain's first window may well settle the tuning for the others.
+
+    Few dimensions make closing a window cost more than its draws, and that holds the GIL.
+    """
+    return tuning.window_length == _ONLY_WINDOW and tuning.centre.size <= _FEW_DIMENSIONS
+
+
 def is_cut_short(tuning: Tuning, age: int) -> bool:
     """Tell whether a warm-up that ends now should still learn from its long first window."""
     return not tuning.windows and age >= FIRST_WINDOW
