@@ -21,6 +21,7 @@ from pymc_lift.kernel.scales.interweaving import Stretch, begin_stretch, try_str
 from pymc_lift.kernel.scales.weights import Weights, apply_weights, log_density_of_scales
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import add, clear, copy
+from pymc_lift.native.memory import borrowed
 from pymc_lift.native.records import Record, Table, Vector
 
 # The columns of a row of statistics. The hits on each named constraint follow them.
@@ -279,6 +280,7 @@ def run(chain: Chain, solver: CuttingPlane | None, rng: Generator, count: int, b
 
     ``solver`` is the cutting-plane solver. With None, that code is not even compiled.
     """
+    rng = borrowed(rng)  # Python holds it until this returns
     for _ in range(budget):
         if chain.done == count or chain.stop or chain.lifted.problem.status:
             return

@@ -1,4 +1,4 @@
-"""Arrays that start on a cache line, and a hint to load one early."""
+"""Arrays that start on a cache line, a hint to load one early, and uncounted references."""
 
 import ctypes
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 
@@ -13,13 +14,15 @@ from pymc_lift.native.compiler import Typed, operation
 
 LINE = 8  # entries in a cache line
 WORD = 64  # entries that the bits of one integer can mark
+_first_byte = ctypes.c_char.from_buffer
 
 
 def address_of(array: np.ndarray) -> int:
     """Return where a contiguous array's entries start. NumPy's own way is slower."""
-    if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-    return array.ctypes.data
+    try:
+        return ctypes.addressof(_first_byte(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return array.ctypes.data
 
 
 def whole_lines(length: int) -> int:
@@ -63,3 +66,20 @@ def prefetch(_: Context, array: types.Type, index: types.Type) -> Typed:
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
+
+
+@operation
+def borrowed(_: Context, owner: types.Type) -> Typed:
+    """Return a value whose references are not counted, for use while its ``owner`` lives.
+
+    Numba counts with an atomic instruction, around every call that the value is passed to.
+    """
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        value = context.make_helper(builder, owner, args[0])
+        value.meminfo = cgutils.get_null_value(value.meminfo.type)
+        return value._getvalue()
+
+    return owner(owner), generate

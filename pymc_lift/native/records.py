@@ -6,7 +6,8 @@ cannot be cached on disk. The Python object keeps the arrays that it points to a
 """
 
 import inspect
-from collections.abc import Sequence
+from array import array as packed_array
+from collections.abc import Callable, Sequence
 from typing import (
     TYPE_CHECKING,
     Annotated,
@@ -68,34 +69,31 @@ def _field_type(annotation: type) -> types.Type:
 
 
 class _Field:
-    """Python's access to one field. Each subclass stores one kind of value."""
+    """Python's access to one field. Each subclass stores one kind of value.
+
+    Those without ``__get__`` are read straight from the record's ``__dict__``.
+    """
 
     def __init__(self, name: str, slot: int, kind: types.Type) -> None:
         self.name, self.slot, self.kind = name, slot, kind
 
-    def __get__(self, record: "Record | None", owner: type | None = None) -> object:
-        return self if record is None else self.read(record)
-
-    def read(self, record: "Record") -> object:
-        return record._held[self.name]
-
 
 class _Nested(_Field):
     def __set__(self, record: "Record", value: "Record") -> None:
-        record._held[self.name], record._words[self.slot] = value, value.address
+        record.__dict__[self.name], record._words[self.slot] = value, value.address
 
 
 class _Integer(_Field):
-    def read(self, record: "Record") -> object:
-        return record._words[self.slot]
+    def __get__(self, record: "Record | None", owner: type | None = None) -> object:
+        return self if record is None else record._words[self.slot]
 
     def __set__(self, record: "Record", value: SupportsInt) -> None:
         record._words[self.slot] = int(value)
 
 
 class _Float(_Field):
-    def read(self, record: "Record") -> object:
-        return record._floats[self.slot]
+    def __get__(self, record: "Record | None", owner: type | None = None) -> object:
+        return self if record is None else record._floats[self.slot]
 
     def __set__(self, record: "Record", value: SupportsFloat) -> None:
         record._floats[self.slot] = float(value)  # type: ignore[call-overload]
@@ -106,24 +104,21 @@ class _Array(_Field):
         super().__init__(name, slot, kind)
         self.empty = np.zeros((0,) * kind.ndim, kind.dtype.name)
 
-    def read(self, record: "Record") -> object:
-        return record._held.get(self.name, self.empty)
-
     def __set__(self, record: "Record", value: ArrayLike) -> None:
         array = np.ascontiguousarray(value, self.empty.dtype)
         if array.ndim != self.empty.ndim:
             raise TypeError(f"{self.name} takes {self.empty.ndim} dimensions")
-        record._held[self.name], words = array, record._words
-        words[self.slot], words[self.slot + 1] = address_of(array), len(array)
+        record.__dict__[self.name], words, slot = array, record._words, self.slot
+        words[slot], words[slot + 1] = address_of(array), len(array)
         if array.ndim == 2:
-            words[self.slot + 2] = array.shape[1]
+            words[slot + 2] = array.shape[1]
 
 
 class _List(_Field):
     def __set__(self, record: "Record", value: Sequence["Record"]) -> None:
-        addresses = np.array([item.address for item in value], dtype=np.int64)
-        record._held[self.name], record._held[self.slot] = list(value), addresses
-        record._words[self.slot], record._words[self.slot + 1] = address_of(addresses), len(value)
+        addresses = packed_array("q", [item.address for item in value])
+        record.__dict__[self.name], record._held[self.slot] = list(value), addresses
+        record._words[self.slot], record._words[self.slot + 1] = addresses.buffer_info()
 
 
 def _field_class(kind: types.Type) -> type[_Field]:
@@ -137,23 +132,31 @@ class Record:
 
     _numba_type_: ClassVar[_RecordType]
     _slots: ClassVar[int]
+    _setters: ClassVar[dict[str, Callable[["Record", object], None]]]
+    _empty: ClassVar[dict[str, np.ndarray]]
 
     def __init_subclass__(cls) -> None:
-        fields, cls._slots = {}, 0
+        fields, cls._slots, cls._setters, cls._empty = {}, 0, {}, {}
         for name, annotation in inspect.get_annotations(cls).items():
             kind = _field_type(annotation)
             fields[name] = (cls._slots, kind)
-            setattr(cls, name, _field_class(kind)(name, cls._slots, kind))
+            setattr(cls, name, field := _field_class(kind)(name, cls._slots, kind))
+            cls._setters[name] = field.__set__  # type: ignore[attr-defined]
+            if isinstance(field, _Array):
+                cls._empty[name] = field.empty
             cls._slots += 1 + getattr(kind, "ndim", 0)
         cls._numba_type_ = _RecordType(f"pymc_lift.{cls.__name__}", fields)
 
     def __init__(self, **values: object) -> None:
-        memory = np.zeros(self._slots, dtype=np.int64)
-        self.address: int = address_of(memory)
-        self._words, self._floats = memory.data, memory.view(np.float64).data
-        self._held: dict[str | int, object] = {}
+        self.__dict__ = self._empty.copy()
+        words = self._words = packed_array("q", bytes(8 * self._slots))
+        self._floats = memoryview(words).cast("B").cast("d")
+        self.address: int = words.buffer_info()[0]
+        self._held: dict[int, object] = {}
         for name, value in values.items():
-            getattr(type(self), name).__set__(self, value)
+            if name not in self._setters:
+                raise AttributeError(f"{type(self).__name__} has no field {name}")
+            self._setters[name](self, value)
 
     def hold(self, owner: object) -> None:
         """Keep alive an object whose address the record stores."""

@@ -1,9 +1,13 @@
 """Holding BLAS to one thread, so that draws do not depend on the number of cores."""
 
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
+
+_thread = threading.local()
 
 
 @cache
@@ -11,6 +15,17 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@contextmanager
+def _limited() -> Iterator[None]:
+    with _controller().limit(limits=1):
+        _thread.is_limited = True
+        try:
+            yield
+        finally:
+            _thread.is_limited = False
+
+
 def one_blas_thread(entries: float = float("inf")) -> AbstractContextManager[object]:
     """Return a context in which BLAS uses one thread, as it does anyway on so few entries."""
-    return _controller().limit(limits=1) if entries > 4096 else nullcontext()
+    needed = entries > 4096 and not getattr(_thread, "is_limited", False)
+    return _limited() if needed else nullcontext()

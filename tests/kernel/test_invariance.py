@@ -132,6 +132,7 @@ def test_flight_with_kicks(long_kicks, max_bounces):
 def interpreted(monkeypatch):
     """Run the outer loops of the kernel as Python, so that their parts can be swapped."""
     one_step(count=1)
+    monkeypatch.setattr(chain, "borrowed", lambda rng: rng)
     names = [(engine, "run"), (chain, "_iterate"), (chain, "_end_draw"), (chain, "_fly")]
     for module, name in [*names, (chain, "fly"), (motion, "coast")]:
         monkeypatch.setattr(module, name, getattr(module, name).py_func)

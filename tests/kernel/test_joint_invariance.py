@@ -106,6 +106,7 @@ def interpreted(monkeypatch):
         curved.fly_leg.function(trip.leg)
         return motion.LANDED if trip.leg.completed else motion.REJECTED
 
+    monkeypatch.setattr(chain, "borrowed", lambda rng: rng)
     names = [(engine, "run"), (chain, "_iterate"), (chain, "_end_draw"), (chain, "_fly")]
     for module, name in [*names, (chain, "fly"), (motion, "_fly_kicked")]:
         monkeypatch.setattr(module, name, getattr(module, name).py_func)

@@ -8,6 +8,7 @@ from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.linear import add_adjoint, add_image, clear, copy, solve_lower, solve_upper
 from pymc_lift.native.memory import LINE
 from pymc_lift.native.records import Vector
+from pymc_lift.native.simd import load, store, zeros
 
 
 @inlined
@@ -23,9 +24,32 @@ def map_face(face: Face, state: Vector) -> None:
         add_image(term.operator, state, state[term.start : (term.stop + LINE - 1) & -LINE])
 
 
+@inlined
+def _map_whole(problem: Problem, offsets: bool, out: Vector) -> None:
+    """Fill in all that follows y, with or without the offsets. Two sums halve the wait."""
+    table, start = problem.whole, problem.wall_start
+    clear(out[problem.dim : start])
+    for i in range(start, out.size, LINE):
+        even, odd = load(problem.offset, i) if offsets else zeros(), zeros()
+        for j in range(0, table.shape[0], 2):
+            even += out[np.uint64(j)] * load(table[np.uint64(j)], i - start)
+            odd += out[np.uint64(j + 1)] * load(table[np.uint64(j + 1)], i - start)
+        store(out, i, even + odd)
+
+
+@compiled
+def complete_face(problem: Problem, face: Face, state: Vector) -> None:
+    """Finish a face's rows in a state that `map_walls` has started."""
+    if not problem.whole.size:
+        map_face(face, state)
+
+
 @compiled
 def map_direction(problem: Problem, direction: Vector, faces: list[Face]) -> None:
     """Fill in the rows, without offsets, of the walls and of some faces."""
+    if problem.whole.size:
+        _map_whole(problem, False, direction)
+        return
     clear(direction[problem.dim :])
     add_image(problem.walls, direction, _wall_rows(problem, direction))
     for face in faces:
@@ -35,9 +59,12 @@ def map_direction(problem: Problem, direction: Vector, faces: list[Face]) -> Non
 @compiled
 def map_walls(problem: Problem, state: Vector) -> int:
     """Start a state from the point at its head. Return a wall that it is outside, or -1."""
-    copy(problem.offset[problem.dim :], state[problem.dim :])
     rows = _wall_rows(problem, state)
-    add_image(problem.walls, state, rows)
+    if problem.whole.size:
+        _map_whole(problem, True, state)
+    else:
+        copy(problem.offset[problem.dim :], state[problem.dim :])
+        add_image(problem.walls, state, rows)
     worst, excess = -1, 0.0
     for i in range(rows.size):
         if rows[i] > excess:

@@ -10,9 +10,9 @@ import numpy as np
 
 from pymc_lift.convex.lifting.epigraph import Projection, project_on_epigraph
 from pymc_lift.convex.lifting.faces import (
+    complete_face,
     face_gradient,
     face_value,
-    map_face,
     map_walls,
     wall_normal,
 )
@@ -91,7 +91,7 @@ def visit(lifted: LiftedSet, step: Vector) -> int:
 def measure(lifted: LiftedSet, k: int, wants: int) -> float:
     """Fill in face k of the visited state, and return its value."""
     face = lifted.problem.faces[k]
-    map_face(face, lifted.state)
+    complete_face(lifted.problem, face, lifted.state)
     lifted.values[k] = face_value(lifted.problem, face, lifted.state, wants)
     return lifted.values[k]
 

@@ -70,6 +70,7 @@ class Problem(Record):
 
     The inverse metric of y is ``inv(L @ L.T)``, with L the unit lower matrix in ``band``.
     Row ``wall_slot[i]`` of ``wall_response`` is some multiple of what wall i does to a state.
+    A small problem also has, in row i of ``whole``, what y[i] adds to the rest of a state.
     Flights pass through the walls whose rows lie past ``near_stop``, which ends a cache line.
     Compiled code reports trouble in ``status``, and the term at fault in ``culprit``.
     """
@@ -78,6 +79,7 @@ class Problem(Record):
     offset: Vector
     band: Table
     walls: Operator
+    whole: Table
     wall_start: int
     near_stop: int
     wall_stop: int

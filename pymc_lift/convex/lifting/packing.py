@@ -21,10 +21,11 @@ from pymc_lift.convex.lifting.packed import (
 )
 from pymc_lift.convex.target import Target, Term
 from pymc_lift.native.linear import Operator, pack_diagonal, pack_matrix
-from pymc_lift.native.matrices import Matrix, scale_rows
-from pymc_lift.native.memory import aligned_copy, aligned_vectors, whole_lines
+from pymc_lift.native.matrices import Matrix, dense, scale_rows
+from pymc_lift.native.memory import aligned_copy, aligned_table, aligned_vectors, whole_lines
 
 _NO_RESPONSE = Response()
+_WHOLE_ENTRIES = 2048  # up to here, one product costs less than the calls of one for each term
 
 
 def pack_response(matrix: Matrix, term: PackedTerm) -> Response:
@@ -128,6 +129,17 @@ class Packing:
         if stand_in and self.stand_in:
             packed = self.stand_in.terms[0]
             self.problem.offset[packed.start : packed.stop] = stand_in.offset
+        elif walls is None and target.dim * (self._size - wall_start) <= _WHOLE_ENTRIES:
+            self.problem.whole = self._whole()
+
+    def _whole(self) -> np.ndarray:
+        """Return the columns of all matrices side by side, and an even number of them."""
+        dim, first, walls = self.target.dim, self.problem.wall_start, self.target.walls
+        table = aligned_table(dim + dim % 2, self._size - first)
+        table[:dim, : len(walls)] = dense(walls.matrix).T
+        for packed, term in zip(self.terms, self.sources, strict=True):
+            table[:dim, packed.start - first : packed.stop - first] = dense(term.matrix).T
+        return table
 
     def _pack_term(self, term: Term, operator: Operator, index: int, prox: bool) -> PackedTerm:
         shapes: dict[type[Function], int] = {Quadratic: QUADRATIC, Total: LINEAR}

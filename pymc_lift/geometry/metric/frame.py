@@ -19,7 +19,7 @@ from pymc_lift.native.matrices import Matrix
 from pymc_lift.native.memory import aligned_copy, aligned_table, whole_lines
 
 _RESPONSE_ENTRIES = 30_000_000
-_BLOCK = 256
+_BLOCK_ROWS, _BLOCK_ENTRIES = 256, 12_000
 
 
 def _is_local(matrix: Matrix, blocks: list[Matrix]) -> bool:
@@ -165,9 +165,10 @@ class Frame:
 
     def to_u(self, points: np.ndarray) -> np.ndarray:
         """Overwrite rows of whitened coordinates with their points, and return them."""
-        for start in range(0, len(points), _BLOCK):
-            block = points[start : start + _BLOCK]
-            block[:] = self.metric.to_u(block) + self.centre
+        rows = max(_BLOCK_ROWS, _BLOCK_ENTRIES // self.centre.size)
+        for start in range(0, len(points), rows):
+            block = points[start : start + rows]
+            np.add(self.metric.to_u(block), self.centre, out=block)
         return points
 
 

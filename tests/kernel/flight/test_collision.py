@@ -1,11 +1,12 @@
 """Loops over lanes against the same arithmetic in NumPy."""
 
+import numba
 import numpy as np
 import pytest
 
 from pymc_lift import convex as cx
 from pymc_lift.convex.calculus import assemble
-from pymc_lift.convex.lifting.faces import map_direction, map_face, map_walls
+from pymc_lift.convex.lifting.faces import complete_face, map_direction, map_walls
 from pymc_lift.convex.lifting.lifted_set import lift
 from pymc_lift.convex.lifting.packing import Packing
 from pymc_lift.kernel.flight.collision import (
@@ -25,6 +26,11 @@ DIM = 5
 COUNTS = [1, 7, 8, 9, 64, 131]
 
 
+@numba.njit
+def map_velocity(ball):
+    map_direction(ball.problem, ball.velocity, ball.faces)
+
+
 def ball_at_zero(velocity, f=None, K=None):
     target = assemble(DIM, f, None, K)
     problem = Packing(target).problem
@@ -32,10 +38,10 @@ def ball_at_zero(velocity, f=None, K=None):
         lift(problem), pack_remainder(target, ()), problem.faces, 1, np.zeros(1)
     ).course.ball
     ball.velocity[:DIM] = velocity
-    map_direction.py_func(problem, ball.velocity, ball.faces)
+    map_velocity(ball)
     map_walls(problem, ball.state)
     for face in problem.faces:
-        map_face(face, ball.state)
+        complete_face(problem, face, ball.state)
     return ball
 
 
