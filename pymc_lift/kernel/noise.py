@@ -74,7 +74,8 @@ def fill_gaussian(problem: Problem, scale: float, rng: Generator, out: Vector) -
     for i in range(out.size):
         out[i] *= scale
         square += out[i] * out[i]
-    solve_upper(problem.band, out)
+    if problem.band.size:
+        solve_upper(problem.band, out)
     return square
 
 

@@ -7,7 +7,8 @@ from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.matrices import Matrix, cells, dense, is_sparse
 from pymc_lift.native.memory import LINE, aligned_copy
 from pymc_lift.native.records import Indices, Record, Table, Vector
-from pymc_lift.native.simd import load, store
+from pymc_lift.native.simd import load, store, zeros
+from pymc_lift.native.simd import total as add_up
 
 _ONE = np.uint64(1)
 _SMALL = 512  # entries of a table in which zero weights are not worth skipping
@@ -59,6 +60,15 @@ def dot(first: Vector, second: Vector) -> float:
     for i in range(first.size):
         total += first[i] * second[i]
     return total
+
+
+@inlined
+def dot_lines(first: Vector, second: Vector) -> float:
+    """Do the same for a ``first`` that is padded with zeros, which is quicker if it is short."""
+    sums = zeros()
+    for i in range(0, first.size, LINE):
+        sums += load(first, i) * load(second, i)
+    return add_up(sums)
 
 
 @compiled

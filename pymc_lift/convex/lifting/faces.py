@@ -122,8 +122,9 @@ def wall_normal(problem: Problem, wall: int, out: Vector) -> None:
 def raise_index(problem: Problem, normal: Vector, out: Vector) -> None:
     """Turn a normal into a direction, by the inverse metric."""
     copy(normal, out)
-    solve_lower(problem.band, out)
-    solve_upper(problem.band, out)
+    if problem.band.size:
+        solve_lower(problem.band, out)
+        solve_upper(problem.band, out)
 
 
 @compiled

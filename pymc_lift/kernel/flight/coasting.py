@@ -14,7 +14,7 @@ from pymc_lift.kernel.flight.collision import (
 )
 from pymc_lift.kernel.flight.reflection import bounce_off_face, bounce_off_wall, turn_back
 from pymc_lift.native.compiler import compiled
-from pymc_lift.native.linear import dot
+from pymc_lift.native.linear import dot_lines
 from pymc_lift.native.records import Record, Vector
 
 
@@ -47,7 +47,7 @@ def coast(course: Course, duration: float) -> bool:
     ball, problem = course.ball, course.ball.problem
     row = nearest_wall(ball)
     while course.bounces <= course.max_bounces and not problem.status:
-        ball.drift = dot(ball.lean, ball.velocity)
+        ball.drift = dot_lines(ball.lean, ball.velocity)
         wall, time = hit_wall(ball, row, duration)
         face, blind = -1, False
         # The closed forms go first, since they shorten the searches.

@@ -108,9 +108,10 @@ def _landing(gap: float, rate: float, pull: float) -> float:
     """Return the root ahead of ``gap + rate * t - pull * t**2 / 2``."""
     gap = max(gap, 0.0)
     root = np.sqrt(rate * rate + 2.0 * pull * gap)
-    if rate < 0.0:
-        return 2.0 * gap / (root - rate)
-    return (root + rate) / pull if pull > 0.0 else np.inf
+    # Neither form cancels. One division, after the choice, leaves no branch to mispredict.
+    falls, both = rate < 0.0, root + abs(rate)
+    above, below = 2.0 * gap if falls else both, both if falls else pull
+    return above / below if below > 0.0 else np.inf
 
 
 @inlined
@@ -185,12 +186,15 @@ def hit_kinked_face(ball: Ball, k: int, limit: float) -> float:
         list_kinks(ball.kinks, ball.faces[k], ball.state, ball.velocity, horizon)
         ball.problem.calls += 1
         # Each root lies in an earlier piece than the last, until it lies in its own.
+        last = np.nan
         for _ in range(ball.kinks.count + 1):
             value, tilt = tangent_at(ball.kinks, time)
+            if tilt == last or gap - value + time * (rate - tilt - 0.5 * pull * time) > 0.0:
+                break
             root = _landing(gap - value, rate - tilt, pull)
             if not root < time:
                 break
-            time = root
+            time, last = root, tilt
         if time < horizon:
             cross_kinks(ball.kinks, time)
             return max(time - BACK_OFF, 0.0)

@@ -7,12 +7,14 @@ f + h, and so the target, as it is.
 
 from pymc_lift.kernel.flight.collision import Ball
 from pymc_lift.kernel.flight.reflection import respond
+from pymc_lift.native.memory import aligned_vectors
 from pymc_lift.native.records import Vector
 
 
 def lean(ball: Ball, slope: Vector) -> None:
     """Add ``slope @ y`` to h and take it from f, the last two faces. Their weights must stay."""
-    ball.lean, ball.normal[:], ball.signs[-2:] = slope, slope, (1.0, -1.0)
+    ball.lean = aligned_vectors(1, slope.size)[0]
+    ball.lean[:], ball.normal[:], ball.signs[-2:] = slope, slope, (1.0, -1.0)
     respond(ball, ball.push)
     for face, sign in zip(ball.faces[-2:], ball.signs[-2:], strict=True):
         # A face that keeps a response carries the slope in that, at no cost.

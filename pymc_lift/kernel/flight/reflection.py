@@ -8,7 +8,7 @@ from pymc_lift.convex.lifting.packed import CURVED, QUADRATIC, Face, Response
 from pymc_lift.kernel.flight.collision import Ball, add_in_play, keep_nearer, nearest_of, row_bits
 from pymc_lift.kernel.flight.kinks import write_slopes
 from pymc_lift.native.compiler import compiled, inlined
-from pymc_lift.native.linear import add, add_adjoint, add_rows, clear, copy, dot
+from pymc_lift.native.linear import add, add_adjoint, add_rows, clear, copy, dot_lines
 from pymc_lift.native.memory import LINE, prefetch
 from pymc_lift.native.records import Indices, Vector
 from pymc_lift.native.simd import Lanes, load, mark_unequal, store, zeros
@@ -81,10 +81,11 @@ def _follow_slope(response: Response, slope: Vector, changed: Indices) -> None:
     """Bring a push up to date with the rows of a slope that have changed, which are few."""
     last, push, rows = response.slope, response.push, changed.view(np.uint64)
     if response.table.size:
-        for i in range(slope.size):
-            last[i] = slope[i] - last[i]
+        for i in range(0, slope.size, LINE):
+            store(last, i, load(slope, i) + -1.0 * load(last, i))
         add_rows(response.table, last, push)
-        copy(slope, last)
+        for i in range(0, slope.size, LINE):
+            store(last, i, load(slope, i))
         return
     starts, columns, values = response.starts, response.columns, response.values
     for i in rows:
@@ -148,8 +149,8 @@ def bounce_off_face(ball: Ball, k: int, time: float) -> tuple[int, float]:
         gradient = push[: ball.problem.dim]
     else:
         weight, push, gradient = 1.0, ball.push, _sum_pushes(ball, face, ball.signs[k])
-    approach = weight * dot(gradient, ball.velocity) - ball.rates[k]
-    square = weight * weight * dot(gradient, push)
+    approach = weight * dot_lines(gradient, ball.velocity) - ball.rates[k]
+    square = weight * weight * dot_lines(gradient, push)
     impulse = 2.0 * max(approach, 0.0) / (square + ball.pulls[k])
     ball.rates[k] += impulse * ball.pulls[k]
     return _rebound(ball, push, time, -impulse * weight), square
