@@ -18,7 +18,7 @@ from pymc_lift.native.linear import Operator, pack_diagonal, pack_matrix
 from pymc_lift.native.matrices import Matrix
 from pymc_lift.native.memory import aligned_copy, aligned_table, whole_lines
 
-_RESPONSE_ENTRIES = 30_000_000
+_RESPONSE_ENTRIES, _TINY_RESPONSE = 30_000_000, 400
 _BLOCK_ROWS, _BLOCK_ENTRIES = 256, 12_000
 
 
@@ -139,7 +139,10 @@ class Frame:
         for packed, term in zip(packing.terms, packing.sources, strict=True):
             rows = term.offset.size
             few = term.function.polyhedral or 4 * rows <= dim
-            if not few or packed.index in self._rotations or packed in left_out:
+            few &= packed.index not in self._rotations
+            # All the slopes of a Gaussian change, but a tiny table still beats two products.
+            tiny = is_dense and type(term.function) is Quadratic and rows * size <= _TINY_RESPONSE
+            if packed in left_out or not (few or tiny):
                 continue
             if is_dense and rows * size <= _RESPONSE_ENTRIES:
                 matrix = matrices.dense(term.matrix)
