@@ -57,7 +57,7 @@ class Function:
 
     def value(self, z: ArrayLike) -> float:
         """Return the value at ``z``, which is infinite outside the domain."""
-        return float(self.at_each(np.reshape(z, (1, -1)))[0][0])
+        return float(self.at_each(np.asarray(z).reshape(1, -1))[0][0])
 
     def subgradient(self, z: ArrayLike) -> np.ndarray:
         """Return a subgradient at ``z``."""
@@ -79,31 +79,31 @@ class Function:
 
     def at_each(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return the values and subgradients at the rows of ``points``."""
-        points = np.require(points, np.float64, ["C", "W"])
+        points = np.ascontiguousarray(points, np.float64)
+        points = points if points.flags.writeable else points.copy()
         oracle = self.bind(points.shape[1])
-        values, slopes = np.empty(len(points)), np.empty_like(points)
-        ask_each(oracle, points, values, slopes)
-        if np.isnan(values).any():
+        values, slopes = np.empty(len(points)), np.empty(points.shape)
+        if not ask_each(oracle, points, values, slopes):
             raise self.failure(oracle)
         return values, slopes
 
     def table(self, size: int) -> np.ndarray:
         """Return the parameters with one column for each of ``size`` entries."""
         table = np.empty((len(self.params), size))
-        for row, param in zip(table, self.params, strict=True):
+        for k, param in enumerate(self.params):
             if param.size not in (1, size) or not (self.broadcasts or self.params[-1].size == size):
                 count = param.size if self.broadcasts else self.params[-1].size
                 raise InputError(
                     f"{type(self).__name__} has parameters for {count} entries but is applied "
                     f"to {size}. Make its weights, groups or shape fit its argument."
                 )
-            row[:] = param
+            table[k] = param
         return table
 
     def bind(self, size: int, prox: bool = False) -> Oracle:
         """Return a fresh oracle record for vectors of this size."""
-        z, slope, out = aligned_vectors(3, size)
-        oracle = Oracle(params=self.table(size), z=z, slope=slope, out=out)
+        room = aligned_vectors(3, size)
+        oracle = Oracle(params=self.table(size), z=room[0], slope=room[1], out=room[2])
         self.attach(oracle, prox)
         return oracle
 

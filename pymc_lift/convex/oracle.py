@@ -75,9 +75,12 @@ def ask_prox(oracle: Oracle, step: float) -> None:
 
 
 @compiled
-def ask_each(oracle: Oracle, points: Table, values: Vector, slopes: Table) -> None:
-    """Evaluate at each row of ``points``."""
+def ask_each(oracle: Oracle, points: Table, values: Vector, slopes: Table) -> bool:
+    """Evaluate at each row of ``points``, and tell whether no value is NaN."""
+    answered = True
     for row in range(points.shape[0]):
         copy(points[row], oracle.z)
         values[row] = ask(oracle, BOTH)
         copy(oracle.slope, slopes[row])
+        answered &= not np.isnan(values[row])
+    return answered

@@ -69,15 +69,16 @@ class Motion:
 
     def add(self, points: np.ndarray) -> None:
         """Take in the chain's next draws after tuning, as rows of x."""
-        rows = points.take(self._entries, axis=1)
+        # Along rows of a few entries, NumPy's loops would be mostly overhead.
+        series = points.T[self._entries]
         if not self.count:
-            self._first = rows[0].copy()
-        rows -= self._first
-        jumps = rows[1:] - rows[:-1]
-        self._jumps += (rows[0] - self._last) ** 2 + np.einsum("ij,ij->j", jumps, jumps)
-        self._sums += rows.sum(axis=0)
-        self._squares += np.einsum("ij,ij->j", rows, rows)
-        self._last, self.count = rows[-1].copy(), self.count + len(rows)
+            self._first = series[:, 0].copy()
+        series -= self._first[:, None]
+        jumps = series[:, 1:] - series[:, :-1]
+        self._jumps += (series[:, 0] - self._last) ** 2 + np.vecdot(jumps, jumps)
+        self._sums += series.sum(axis=1)
+        self._squares += np.vecdot(series, series)
+        self._last, self.count = series[:, -1].copy(), self.count + len(points)
 
     def advice(self) -> str | None:
         """Return a warning if some variable is nearly frozen."""
@@ -104,7 +105,7 @@ def report(survey: Survey, chains: Sequence[Draws]) -> None:
     """Log what is amiss with whole chains, given their draws after tuning."""
     if not (count := sum(len(chain.points) for chain in chains)):
         return
-    totals = np.sum([chain.stats.sum(axis=0) for chain in chains], axis=0)
+    totals = np.sum([np.einsum("ij->j", chain.stats) for chain in chains], axis=0)
     joint = not survey.target.is_convex
     messages = [advice(totals, count, joint)]
     if joint and totals[DIVERGING]:

@@ -105,7 +105,11 @@ def model_logp(rv: Node, value: Node) -> Node:
     """Return PyMC's own log-density."""
     if kind(rv) == "PartialObservedRV":
         return pt.zeros_like(value, "float64")  # the observed part has the density of both
-    return pm.logp(*_untransposed(rv, value), warn_rvs=False)
+    logp = pm.logp(*_untransposed(rv, value), warn_rvs=False)
+    # PyMC 6 broadcasts to the distribution's size, by several Ops that seldom change anything.
+    if kind(logp) == "Alloc" and None not in logp.type.shape:
+        return operands(logp)[0] if operands(logp)[0].type == logp.type else logp
+    return logp
 
 
 def rule_of(rv: Node) -> Callable[..., Density | None] | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -40,6 +41,7 @@ def untraced() -> Iterator[None]:
         yield
 
 
+@lru_cache(maxsize=1024)
 def _class_name(cls: type) -> str:
     ours = cls.__module__.startswith(("pytensor.", "pymc.", "pymc_lift."))
     if not ours:
@@ -49,10 +51,10 @@ def _class_name(cls: type) -> str:
 
 def op_name(op: Op) -> str:
     """Name an Op by its class, since the two PyMC series keep classes in different modules."""
-    name = _class_name(type(op))
+    name = _class_name(op.__class__)
     if name == "Blockwise":
         return op_name(op.core_op)
-    return _class_name(type(op.scalar_op)) if name == "Elemwise" else name
+    return _class_name(op.scalar_op.__class__) if name == "Elemwise" else name
 
 
 def kind(node: Node) -> str:
@@ -252,7 +254,7 @@ class Graph:
         # An Op is slow to hash, so it is looked up once.
         outputs = [] if random else self._applied.setdefault((op, *inputs), [])
         if not outputs:
-            outputs += [output.type(name=output.name) for output in apply.outputs]
+            outputs += [output.type.make_variable(output.name) for output in apply.outputs]
             if _forgives(name, inputs):
                 outputs[0].name = ROUNDING
             Apply(op, list(inputs), outputs)
