@@ -184,11 +184,15 @@ def correct(metric: Metric, draws: np.ndarray) -> Metric:
     values, vectors = np.linalg.eigh(white.T @ white / count)
     if not values[-1] > 0:
         return metric
-    # Autocorrelation leaves about half of the draws' worth.
-    noise = np.sqrt(2 * dim / count)
+    # Autocorrelation leaves about half of the draws' worth. Where they swing from side to side,
+    # their squares hardly change and are worth less still.
+    modes = white @ vectors
+    swing = np.einsum("ij,ij->j", modes[1:], modes[:-1]) / np.maximum(count * values, 1e-300)
+    square = np.clip(swing, -0.95, 0.0) ** 2
+    noise = np.sqrt(2 * (1 + square) / (1 - square) * dim / count)
     level = np.median(values[-min(dim, count - 1) :]) * min(1.0, (count - 1) / dim)
     level = max(level, 1e-4 * values[-1])
-    low = level * max(1 - noise, 0.0) ** 2 if noise < 1 else -np.inf
+    low = np.where(noise < 1, level * (1 - noise) ** 2, -np.inf)
     bulk = (values > low) & (values < level * (1 + noise) ** 2)
     values = np.where(bulk, values[bulk].mean() if bulk.any() else level, values)
     return Metric.plain(metric.root @ (vectors * np.sqrt(np.maximum(values, 1e-2 * level))))
