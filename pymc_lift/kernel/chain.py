@@ -151,7 +151,10 @@ def _iterate(chain: Chain, solver: CuttingPlane | None, rng: Generator) -> None:
     That is reversible for the convex part, so a Metropolis test makes it so for the remainder.
     """
     lifted, centre, step, eta = chain.lifted, chain.centre, chain.step, chain.row[ETA]
-    fill_gaussian(lifted.problem, np.sqrt(eta), rng, centre)
+    if chain.bundle.lazy:
+        clear(centre)
+    else:
+        fill_gaussian(lifted.problem, np.sqrt(eta), rng, centre)
     for k in range(lifted.levels.size):
         # The density's linear tilt shifts the Gaussian.
         add(-eta, lifted.rises[k], centre[lifted.problem.dim :])

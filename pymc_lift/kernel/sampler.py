@@ -146,6 +146,10 @@ class Sampler:
         self.tuning = replace(lesson.tuning)
         self.position = Position(snapshot.reduction.expand(u), np.zeros(0))
 
+    def take_records(self, other: "Sampler") -> None:
+        """Take over the working memory of a chain that has ended. It serves in the same frame."""
+        self._engine, other._engine = other._engine, None
+
     def _first_tuning(self, target: Target, u: np.ndarray, weights: np.ndarray) -> Tuning:
         centre, stiffness = self.survey.centre_under(weights)
         if self.snapshot.target is not self.survey.target:

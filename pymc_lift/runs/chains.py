@@ -137,10 +137,12 @@ def _start(
     """Start each chain and ``note`` its future. Before that, one may learn a tuning for all."""
     leads = len(jobs) > 1 and jobs[0].sampler.survey.target.is_convex
     lesson = apart(jobs[0].lead) if leads else None
-    for job in jobs:
+    for k, job in enumerate(jobs):
         job.lesson = lesson
         # Moving to a core that was idle, and back, costs a fifth of a short run.
         if job.sampler.stopped or (plan.executor is None and min(plan.cores, plan.chains) == 1):
+            if lesson and k and not job.sampler.stopped:
+                job.sampler.take_records(jobs[k - 1].sampler)
             note(run_in_place(job.run))
         elif plan.executor is None:
             note(threads.submit(job.run))

@@ -158,15 +158,36 @@ def _merge(cuts: Bundle) -> tuple[float, float]:
 
 
 @compiled
+def _first_misses(cuts: Bundle, centre: Vector, eta: float, rng: Generator, out: Vector) -> bool:
+    """Propose both Gaussian steps as one, and only after a miss draw the centre between them."""
+    problem, noise = cuts.lifted.problem, cuts.direction
+    fill_gaussian(problem, np.sqrt(2.0 * eta), rng, out)
+    add(1.0, centre, out)
+    if not _collect_cuts(cuts, out, out, _FIRST_FACE):
+        return False
+    fill_gaussian(problem, np.sqrt(0.5 * eta), rng, noise)
+    for i in range(centre.size):
+        centre[i] = 0.5 * (centre[i] + out[i]) + noise[i]
+    for j in range(cuts.count):
+        cuts.excesses[j] += dot(cuts.normals[j], centre) - dot(cuts.normals[j], out)
+    return True
+
+
+@compiled
 def draw_by_bundle(cuts: Bundle, centre: Vector, eta: float, rng: Generator, out: Vector) -> int:
     """Draw from ``N(centre, eta)`` restricted to the lifted set, into ``out``.
 
-    Return the number of proposals, negated if they all missed.
+    Return the number of proposals, negated if they all missed. A lazy bundle is given only the
+    mean of the centre, whose own variance is ``eta`` too.
     """
     problem, spread, excess, length = cuts.lifted.problem, np.sqrt(eta), 0.0, 0.0
     cuts.count = 0
     clear(cuts.multipliers)
-    for missed in range(cuts.max_proposals):
+    if cuts.lazy and not _first_misses(cuts, centre, eta, rng, out):
+        return 1
+    for missed in range(min(cuts.lazy, 1), cuts.max_proposals):
+        if problem.status:
+            break
         if missed == cuts.lazy:
             _search(cuts, centre, out)
             excess, length = _merge(cuts)
@@ -184,6 +205,4 @@ def draw_by_bundle(cuts: Bundle, centre: Vector, eta: float, rng: Generator, out
             inside = contains(cuts.lifted, out)
         if inside:
             return missed + 1
-        if problem.status:
-            break
     return -cuts.max_proposals
