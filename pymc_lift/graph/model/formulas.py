@@ -11,11 +11,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from pymc.logprob.abstract import _logprob
 from pytensor import config
-from pytensor.graph import Apply, Constant, Op, Type
+from pytensor.graph import Apply, Constant, Op, Type, graph_replace
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lift.graph.model.distributions import RATED, Density, density, model_logp, rule_of
-from pymc_lift.graph.tensors.nodes import SMALL, Graph, Node, kind, operands
+from pymc_lift.graph.tensors.interpreter import Values
+from pymc_lift.graph.tensors.lowering import folded
+from pymc_lift.graph.tensors.nodes import SMALL, Graph, Node, ancestry, kind, operands
 
 _Formula = TypeVar("_Formula", Node, Density)
 
@@ -76,9 +78,7 @@ def _derive(
 def _formula(
     write: Callable[[Node, Node], _Formula], graph: Graph, rv: Node, value: Node
 ) -> tuple[_Formula, Callable[[Node], Node]]:
-    """Return a formula, and the function that copies its expressions into the graph."""
-    if not _is_usual(rv):
-        return write(rv, value), graph.add
+    """Return a usual formula, and the function that copies its expressions into the graph."""
     op, outputs = rv.owner.op, tuple(output.type for output in rv.owner.outputs)
     given = (_Operand(value.type), *map(_Operand.of, operands(rv)))
     setting = config.floatX, config.cast_policy, rule_of(rv), _logprob.dispatch(type(op))
@@ -86,13 +86,33 @@ def _formula(
     return formula, graph.adder(dict(zip(stand_ins, (value, *operands(rv)), strict=True)))
 
 
+def _is_true(test: Node) -> bool:
+    """Tell whether a test holds by its constants alone."""
+    graph = Graph()
+    known = all(node.owner or isinstance(node, Constant) for node in ancestry([test]))
+    return known and bool(np.all(Values(graph)[graph.add(test)]))
+
+
+def _short_logp(rv: Node, value: Node) -> Node:
+    """Return PyMC's log-density without the half of its nodes that cannot change a value."""
+    logp = model_logp(rv, value)
+    if kind(logp) == "CheckParameterValue" and all(map(_is_true, operands(logp)[1:])):
+        logp = operands(logp)[0]
+    plain = {node: new for node in ancestry([logp]) if (new := folded(node)) is not node}
+    return graph_replace(logp, plain, strict=False) if plain else logp
+
+
 def add_logp(graph: Graph, rv: Node, value: Node) -> Node:
     """Add PyMC's own log-density to the graph that holds a distribution and its value."""
-    logp, add = _formula(model_logp, graph, rv, value)
+    if not _is_usual(rv):
+        return graph.add(model_logp(rv, value))
+    logp, add = _formula(_short_logp, graph, rv, value)
     return add(logp)
 
 
 def add_density(graph: Graph, rv: Node, value: Node) -> Density:
     """Do the same for the form of the log-density that is read."""
+    if not _is_usual(rv):
+        return density(rv, value).mapped(graph.add)
     found, add = _formula(density, graph, rv, value)
     return found.mapped(add)
