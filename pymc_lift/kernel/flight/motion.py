@@ -102,11 +102,13 @@ def _launch(trip: Flight, state: Vector, pace: float, rng: Generator) -> None:
         ball.levels[-1] = measure_stand_in(ball) + rng.standard_exponential()
     trip.kinetic = 0.5 * fill_gaussian(problem, 1.0, rng, ball.velocity[: problem.dim])
     map_direction(problem, ball.velocity[: ball.size], ball.faces)
+    least = 14.0 / max(len(ball.faces) - problem.n_regions, 1)
     for k, face in enumerate(ball.faces):
         if k >= problem.n_regions:
-            # Few dimensions need more gravity to mix the energy. In many, it only adds bounces.
+            # Few dimensions need more gravity to mix the energy, and two faces share that work.
+            # In many, it only adds bounces.
             slope, speed = trip.slopes[k], rng.standard_normal()
-            gravity = pace * min(3.0 * slope, np.sqrt(0.3 * slope * slope + 14.0))
+            gravity = pace * min(3.0 * slope, np.sqrt(0.3 * slope * slope + least))
             ball.reaches[k] = 4.0 / (pace * slope)
             ball.rates[k], ball.pulls[k] = gravity * speed, gravity * gravity
             trip.kinetic += 0.5 * speed * speed
