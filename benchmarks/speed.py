@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import time
 import warnings
 from functools import partial
 
@@ -15,7 +16,8 @@ from benchmarks.problems import PROBLEMS
 from benchmarks.reporting import figure
 from benchmarks.wider import WIDER
 
-SEEDS = (1, 2, 3)
+# Short runs feel every change in the machine's speed, so they get more seeds.
+FEWEST_SEEDS, MOST_SEEDS, ENOUGH_SECONDS = 3, 51, 30.0
 ALL = PROBLEMS | WIDER
 # PyMC's NUTS takes minutes a run on most of the other rows.
 BESIDE_NUTS = ("diabetes-10", "diabetes-scales", "monotone", "regression-polytope", *WIDER)
@@ -42,13 +44,21 @@ def _describe(runs):
     return {key: [float(getattr(run, key)) for run in runs] for key in keys}
 
 
+def _seeds():
+    started = time.perf_counter()
+    for seed in range(1, MOST_SEEDS + 1):
+        yield seed
+        if seed >= FEWEST_SEEDS and time.perf_counter() - started > ENOUGH_SECONDS:
+            return
+
+
 def against_peer(problem):
     """Time `pymc_lift.sample` and each of the peer's settings in turn, and keep the best."""
     model, names = problem.model(), problem.names()
     dim = run_lift(model, 5, 0, names, tune=35).draws.shape[2]
     settings, rounding = _peer_settings(problem, names)
     ours, theirs = [], {setting: [] for setting in settings}
-    for seed in SEEDS:
+    for seed in _seeds():
         ours.append(run_lift(model, problem.draws, seed, names))
         for setting in list(theirs):
             diagonal = theirs.get(setting.replace("low-rank", "diagonal"))
@@ -65,15 +75,15 @@ def against_peer(problem):
         "theirs": _describe(theirs[best]),
         "rounding": rounding,
         "distance": distance,
-        "agree": bool(distance < stats.norm.isf(1e-3 / (2 * dim * len(SEEDS)))),
+        "agree": bool(distance < stats.norm.isf(1e-3 / (2 * dim * len(ours)))),
     }
 
 
 def against_nuts(problem):
     """Time the joint step and PyMC's NUTS, both under `pm.sample`. NUTS gets its best form."""
     draws, names = problem.draws, problem.names()
-    step = run_pymc(problem.model(), draws, SEEDS[0], names, lifted=True)
-    runs = (run_pymc(form(), draws, SEEDS[0], names, lifted=False) for form in problem.forms)
+    step = run_pymc(problem.model(), draws, 1, names, lifted=True)
+    runs = (run_pymc(form(), draws, 1, names, lifted=False) for form in problem.forms)
     nuts = max(runs, key=lambda run: run.rate)
     return {"step": _describe([step]), "nuts": _describe([nuts]), "rhat": [nuts.rhat]}
 

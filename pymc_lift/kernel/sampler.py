@@ -23,7 +23,7 @@ from pymc_lift.kernel.flight.motion import MAX_LEGS
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.snapshot import Position, Snapshot
 from pymc_lift.kernel.tuning import joint, warmup
-from pymc_lift.kernel.tuning.settings import Tuning, Window
+from pymc_lift.kernel.tuning.settings import FIRST_WINDOW, Tuning, Window
 from pymc_lift.kernel.tuning.start import find_start
 from pymc_lift.kernel.tuning.stretches import find_stretches
 from pymc_lift.native.compiler import announce_compilation
@@ -128,9 +128,9 @@ class Sampler:
         self.position = Position(snapshot.reduction.expand(u), logs)
 
     def lead(self, rng: np.random.Generator, limit: int) -> tuple[Draws, Lesson | None] | None:
-        """Run the first window, if that may teach other chains and takes under ``limit`` draws."""
+        """Run the first window, if that may be the only one and takes under ``limit`` draws."""
         tuning = self.tuning
-        if not (tuning and warmup.may_lead(tuning) and tuning.window_length < limit):
+        if not (tuning and FIRST_WINDOW < tuning.window_length < limit):
             return None
         draws = self.advance(rng, tuning.window_length, True)
         if not tuning.finished:

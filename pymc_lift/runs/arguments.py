@@ -106,4 +106,5 @@ def silenced(quiet: bool) -> Iterator[None]:
     try:
         yield
     finally:
-        _log.setLevel(level)
+        if _log.level != level:  # setting it visits every logger
+            _log.setLevel(level)

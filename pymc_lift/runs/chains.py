@@ -14,6 +14,7 @@ from pymc_lift.errors import InputError, TooLargeError
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import check_count
 from pymc_lift.kernel.sampler import Lesson, Sampler
+from pymc_lift.kernel.tuning.warmup import may_lead
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs import health
@@ -135,7 +136,7 @@ def _start(
     jobs: Sequence[Job], plan: Plan, threads: Executor, note: Callable[[Future], None]
 ) -> None:
     """Start each chain and ``note`` its future. Before that, one may learn a tuning for all."""
-    leads = len(jobs) > 1 and jobs[0].sampler.survey.target.is_convex
+    leads = len(jobs) > 1 and may_lead(jobs[0].sampler.survey.target)
     lesson = apart(jobs[0].lead) if leads else None
     for k, job in enumerate(jobs):
         job.lesson = lesson

@@ -17,6 +17,7 @@ from pymc_lift.kernel import chain, engine, sampler
 from pymc_lift.kernel.flight import coasting, collision, motion, reflection
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.tuning import warmup
+from pymc_lift.native import linear
 from tests.montecarlo import FALSE_ALARM
 
 DIM, COUNT = 3, 12_000
@@ -133,6 +134,7 @@ def interpreted(monkeypatch):
     """Run the outer loops of the kernel as Python, so that their parts can be swapped."""
     one_step(count=1)
     monkeypatch.setattr(chain, "borrowed", lambda rng: rng)
+    monkeypatch.setattr(coasting, "dot_lines", linear.dot)
     names = [(engine, "run"), (chain, "_iterate"), (chain, "_end_draw"), (chain, "_fly")]
     for module, name in [*names, (chain, "fly"), (motion, "coast")]:
         monkeypatch.setattr(module, name, getattr(module, name).py_func)

@@ -1,5 +1,8 @@
 """Half the weighted sum of squares."""
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.oracle import Oracle, Routine
 
@@ -32,3 +35,9 @@ class Quadratic(Function):
     label = "quadratic"
     evaluate, closed_prox = _evaluate, _prox
     separable = smooth = True
+
+    def value(self, z: ArrayLike) -> float:
+        """Return the value at ``z``, without the cost of binding an oracle."""
+        z = np.asarray(z, np.float64)
+        value = 0.5 * self.weight.item() * float(np.vdot(z, z)) if self.weight.size == 1 else np.nan
+        return value if value < np.inf else super().value(z)

@@ -39,7 +39,7 @@ FIRST_KICK, KICK_RANGE = 0.4, (0.01, 1.5)
 IDLE_SHARE = 0.02  # of the draws fly, in warm-up after tuning has finished
 _SHORTEST, _STEADY = 2.1, 2.4  # durations
 _MISFIT = 0.15
-_ONLY_WINDOW, _FEW_DIMENSIONS = 140, 100
+_ONLY_WINDOW, _FEW_DIMENSIONS, _CHEAP_ENTRIES = 140, 100, 20_000
 _STRETCH_DRAWS, _SLOWEST_SCALE = 160, 0.8
 # Beside a wall a coordinate is about exponential. However long the flight, 2/3 of it is remembered.
 _SKEWED = 0.75
@@ -82,12 +82,14 @@ def _first_window(target: Target, layout: str, kick: float) -> int:
     return _ONLY_WINDOW if is_plain and is_costly else FIRST_WINDOW
 
 
-def may_lead(tuning: Tuning) -> bool:
-    """Tell whether one chain's first window may well settle the tuning for the others.
+def may_lead(target: Target) -> bool:
+    """Tell whether a window's draws are so cheap that chains may wait for one to tune for all.
 
-    Few dimensions make closing a window cost more than its draws, and that holds the GIL.
+    Most of such a window's cost is in Python, which no other core can share.
     """
-    return tuning.window_length == _ONLY_WINDOW and tuning.centre.size <= _FEW_DIMENSIONS
+    rows = len(target.walls) + sum(term.offset.size for term in target.every_term)
+    is_small = 0 < target.dim <= _FEW_DIMENSIONS and rows * target.dim <= _CHEAP_ENTRIES
+    return is_small and target.is_convex
 
 
 def is_cut_short(tuning: Tuning, age: int) -> bool:

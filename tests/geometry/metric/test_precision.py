@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
 from scipy import sparse, stats
+from scipy.signal import lfilter
 
 from pymc_lift import sample_target
 from pymc_lift.convex import Quadratic, Term
@@ -41,7 +41,10 @@ def test_correction_finds_a_wide_direction_and_ignores_noise():
 
 def test_correction_does_not_take_swinging_draws_for_a_wide_direction():
     """Independent draws of this number could tell a variance far better than these."""
-    noise, plain = np.random.default_rng(0).standard_normal((200, 130, 10)), Metric.plain(np.eye(10))
+    noise, plain = (
+        np.random.default_rng(0).standard_normal((200, 130, 10)),
+        Metric.plain(np.eye(10)),
+    )
     roots = (correct(plain, draws[25:]).root for draws in lfilter([1], [1, 0.8], noise, axis=1))
     assert np.mean([np.linalg.cond(root) > 1.01 for root in roots]) < 0.3
 

@@ -48,9 +48,9 @@ def assert_invariant(mixed):
         after.append(driver.advance(rng, 1, False).points[0])
     assert np.linalg.norm(driver.snapshot.frame.lean) > 1
     old, new = (np.column_stack([x, x**2, penalty(x, mixed)]) for x in (before, np.array(after)))
-    assert np.all(np.std(new - old, axis=0) > np.std(old, axis=0)), "the chains must move"
     scores = (new - old).mean(axis=0) / stats.sem(new - old)
     assert np.abs(scores).max() < stats.norm.isf(FALSE_ALARM / 2 / scores.size), "not invariant"
+    assert np.all(np.std(new - old, axis=0) > np.std(old, axis=0)), "the chains must move"
 
 
 @pytest.mark.parametrize("layout", [precision.DENSE, precision.BANDED, precision.DIAGONAL])
