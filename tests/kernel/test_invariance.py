@@ -98,7 +98,7 @@ def test_flight(monkeypatch, layout, max_bounces):
     assert_invariant(before, after)
 
 
-@pytest.mark.parametrize("max_proposals", [3, 7])
+@pytest.mark.parametrize("max_proposals", [3, 6])
 def test_cuts_from_the_proposals_that_missed(max_proposals):
     """The flights are all but cut off. The higher cap lets the search from the centre take over."""
     step = {"eta": 0.5, "a": 0.5**1.5, "b": 0.5**1.5}
