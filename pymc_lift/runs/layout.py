@@ -5,7 +5,7 @@ Whatever it would treat in a special way is left to it.
 """
 
 import importlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from datetime import UTC, datetime
 from functools import cache
@@ -17,7 +17,7 @@ import pymc as pm
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.util import is_transformed_name
 from xarray import Coordinates, Dataset
-from xarray.indexes import PandasIndex
+from xarray.indexes import Index, PandasIndex
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -62,18 +62,14 @@ class _Layout:
         used = {*self._labels, *(dim for dims in self._dims.values() for dim in dims)}
         if used & _RESERVED or not all(isinstance(dim, str) for dim in used):
             raise _Irregular
-        self._indexes: dict[tuple[str, int], PandasIndex] = {}
 
-    def _index(self, dim: str, length: int) -> PandasIndex:
-        if (dim, length) not in self._indexes:
-            if dim not in self._labels:
-                index = PandasIndex(pd.Index(np.arange(length), name=dim), dim)
-            elif np.shape(labels := self._labels[dim]) == (length,) and type(labels) is np.ndarray:
-                index = Coordinates({dim: labels}).xindexes[dim]  # type: ignore[assignment]
-            else:
-                raise _Irregular
-            self._indexes[dim, length] = index
-        return self._indexes[dim, length]
+    def _index(self, dim: str, length: int) -> Index:
+        """Return a new index. Groups must not share one, since a user can write to it."""
+        if dim not in self._labels:
+            return PandasIndex(pd.Index(np.arange(length), name=dim), dim)
+        if type(labels := self._labels[dim]) is not np.ndarray or labels.shape != (length,):
+            raise _Irregular
+        return Coordinates({dim: labels.copy()}).xindexes[dim]
 
     def _dims_of(self, name: str, array: np.ndarray, leading: Sequence[str]) -> list[str]:
         if type(array) is not np.ndarray or not array.size or is_transformed_name(name):
@@ -87,15 +83,15 @@ class _Layout:
 
     def group(self, values: Values, leading: tuple[str, ...], noted: Attributes) -> Dataset:
         """Return arrays whose ``leading`` axes come before those that the model names."""
-        variables, indexes = {}, dict[Hashable, PandasIndex]()
+        variables, lengths = {}, dict[str, int]()
         for name, array in values.items():
             variables[name] = (dims := self._dims_of(name, array, leading)), array
             for dim, length in zip(dims, array.shape, strict=True):
-                index = self._index(dim, length)
-                if dim in values or indexes.setdefault(dim, index) is not index:
+                if dim in values or lengths.setdefault(dim, length) != length:
                     raise _Irregular
-        if not variables or (leading and len(indexes["chain"].index) > len(indexes["draw"].index)):
+        if not variables or lengths.get("chain", 0) > lengths.get("draw", 0):
             raise _Irregular
+        indexes = {dim: self._index(dim, length) for dim, length in lengths.items()}
         labels = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
         attributes = {name: copy(value) for name, value in _attributes(leading).items()}
         attributes.update(noted, created_at=datetime.now(UTC).isoformat())

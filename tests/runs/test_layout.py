@@ -1,6 +1,7 @@
 """The quick layout of a result is that of PyMC's converter, or else is left to it."""
 
 import warnings
+from contextlib import suppress
 
 import arviz as az
 import numpy as np
@@ -114,6 +115,14 @@ def test_more_chains_than_draws(monkeypatch):
 def test_the_users_origin_of_indices(monkeypatch):
     with az.rc_context({"data.index_origin": 1}):
         assert not assert_same_as_converted(monkeypatch, regression())
+
+
+def test_groups_do_not_share_their_indexes():
+    groups = build(regression())[1]
+    with suppress(ValueError):  # an index may be read-only
+        groups["posterior"]["draw"].values[:] = 7
+    for later in (groups, build(regression())[1]):
+        np.testing.assert_array_equal(later["sample_stats"]["draw"], np.arange(5))
 
 
 def test_groups_do_not_share_their_attributes():

@@ -151,9 +151,10 @@ class _Comparison:
     def _check_inside(self, factor: Factor, xs: np.ndarray, first: float) -> None:
         try:
             energies = _energy(self.shares[factor], xs)
-            xs = xs[energies <= energies[0] + _DEPTH * xs.shape[1]]
+            shallow = energies <= energies[0] + _DEPTH * xs.shape[1]
+            xs = xs[shallow]
             theirs = np.array([first, *self.logs(factor, xs[1:], Arithmetic.PLAIN)])
-            if not len(xs) or _agree(-_energy(self.shares[factor], xs), theirs, 0.0):
+            if not len(xs) or _agree(-energies[shallow], theirs, 0.0):
                 return
             # A difference matters only where the sampler could go.
             kept = np.array([self._is_sampled(x) for x in xs])
