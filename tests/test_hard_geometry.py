@@ -126,7 +126,7 @@ def test_a_sharp_cone(angle, is_round):
         turned = TURN @ pm.Normal("x", shape=4)
         across = pt.sqrt((turned[1:] ** 2).sum()) if is_round else pt.abs(turned[1:])
         require("cone", across <= angle * turned[0])
-        draws = flat(sound(in_kernel()), "x")
+        draws = flat(sound(in_kernel(16_000)), "x")
     # The radius is that of the prior. The direction is uniform, to second order in the angle.
     assert_follows(np.linalg.norm(draws, axis=1), stats.chi(4))
     slopes = draws @ TURN[1:].T / (angle * draws @ TURN[:1].T)
