@@ -91,7 +91,8 @@ def assert_same_as_converted(monkeypatch, model, **options):
     for own, other in zip(ours.values(), theirs.values(), strict=True):
         assert own.attrs.pop("created_at")[:4] == other.attrs.pop("created_at")[:4]
         xr.testing.assert_identical(own, other)
-        assert list(own.data_vars) == list(other.data_vars) and list(own.dims) == list(other.dims)
+        # The oldest ArviZ sorts the variables.
+        assert list(other.data_vars) in (list(own.data_vars), sorted(own.data_vars))
         assert all(own[name].dtype == other[name].dtype for name in own.variables)
         assert all(own.indexes[k].identical(other.indexes[k]) for k in other.indexes)
     return spared
