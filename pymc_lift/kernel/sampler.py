@@ -130,7 +130,8 @@ class Sampler:
     def lead(self, rng: np.random.Generator, limit: int) -> tuple[Draws, Lesson | None] | None:
         """Run the first window, if that may be the only one and takes under ``limit`` draws."""
         tuning = self.tuning
-        if not (tuning and FIRST_WINDOW < tuning.window_length < limit):
+        # A lesson is about x alone, and a scale need not weight any of its terms.
+        if self.scales or not (tuning and FIRST_WINDOW < tuning.window_length < limit):
             return None
         draws = self.advance(rng, tuning.window_length, True)
         if not tuning.finished:

@@ -83,6 +83,13 @@ def test_other_chains_tune_for_themselves(model, tune, taught):
     assert run(model(), tune=tune).sample_stats.sizes["chain"] == 3 and not taught
 
 
+def test_a_scale_that_weights_no_term(taught):
+    with laplace() as model:
+        pm.Gamma("scale", 0.5, 1)
+    assert_follows(flat(run(model, 4000, 1000), "scale"), stats.gamma(0.5))
+    assert not taught
+
+
 @pytest.mark.parametrize("cores", [1, 2])
 def test_ctrl_c_while_one_chain_leads(cores, monkeypatch):
     lead, previous = Sampler.lead, signal.signal(signal.SIGINT, signal.default_int_handler)
