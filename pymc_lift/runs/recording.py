@@ -80,7 +80,7 @@ class Recorder:
     def rehearse(self, survey: Survey, start: Start) -> None:
         """Refuse now, from a few possible draws, a run whose result could not be built."""
         named = self.model.named_vars
-        # The converter takes a tenth of a short run, so it is spared what it cannot refuse.
+        # Building a result takes a tenth of a short run, so only one that may fail is tried.
         plain = not (self.model.coords or self.conversion) and all(map(str.isidentifier, named))
         if plain and set(self.variables) <= set(self.model.free_RVs):
             return

@@ -91,8 +91,11 @@ def assert_same_as_converted(monkeypatch, model, **options):
     for own, other in zip(ours.values(), theirs.values(), strict=True):
         assert own.attrs.pop("created_at")[:4] == other.attrs.pop("created_at")[:4]
         xr.testing.assert_identical(own, other)
-        # The oldest ArviZ sorts the variables.
-        assert list(other.data_vars) in (list(own.data_vars), sorted(own.data_vars))
+        if az.__version__.startswith("0.19."):  # it sorts the variables that it converts
+            assert list(other.data_vars) in (list(own.data_vars), sorted(own.data_vars))
+        else:
+            assert list(own.data_vars) == list(other.data_vars)
+            assert list(own.dims) == list(other.dims)
         assert all(own[name].dtype == other[name].dtype for name in own.variables)
         assert all(own.indexes[k].identical(other.indexes[k]) for k in other.indexes)
     return spared

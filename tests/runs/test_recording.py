@@ -60,6 +60,23 @@ def test_a_deterministic_that_fails_at_a_rare_draw(caplog):
 
 
 @pytest.mark.parametrize("fault", [MemoryError, KeyboardInterrupt])
+def test_a_converter_that_fails_after_sampling(fault, monkeypatch, caplog):
+    model, convert = signed_lasso(), pm.to_inference_data
+    whole = pl.sample(model=model, **RUN)
+
+    def failing(trace, **options):
+        if len(trace) == 30 and options["model"] is model:
+            raise fault
+        return convert(trace, **options)
+
+    monkeypatch.setattr(results, "lay_out", lambda *_: None)
+    monkeypatch.setattr(pm, "to_inference_data", failing)
+    rescued = pl.sample(model=model, **RUN)
+    assert set(rescued.posterior.data_vars) == {"beta", "sigma"} and fault.__name__ in caplog.text
+    np.testing.assert_array_equal(rescued.posterior["beta"].values, whole.posterior["beta"].values)
+
+
+@pytest.mark.parametrize("fault", [MemoryError, KeyboardInterrupt])
 def test_a_layout_that_fails_after_sampling(fault, monkeypatch, caplog):
     model, lay_out = signed_lasso(), results.lay_out
     whole = pl.sample(model=model, **RUN)

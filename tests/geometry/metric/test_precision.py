@@ -40,7 +40,7 @@ def test_correction_finds_a_wide_direction_and_ignores_noise():
 
 
 def test_correction_does_not_take_swinging_draws_for_a_wide_direction():
-    """Independent draws of this number could tell a variance far better than these."""
+    """Every direction has the same variance, so a stretch is a false alarm."""
     noise, plain = (
         np.random.default_rng(0).standard_normal((200, 130, 10)),
         Metric.plain(np.eye(10)),
