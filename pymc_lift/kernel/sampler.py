@@ -15,6 +15,7 @@ from pymc_lift.geometry.metric.centre import find_centre
 from pymc_lift.geometry.metric.frame import Frame
 from pymc_lift.geometry.metric.precision import factor, squares
 from pymc_lift.geometry.metric.stiffness import Stiffness, shares
+from pymc_lift.geometry.mode.start import find_start
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel.chain import ACCEPTANCE, ENERGY, INSIDE, LP, STATS, UNDEFINED
 from pymc_lift.kernel.draws import Draws
@@ -24,7 +25,6 @@ from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.snapshot import Position, Snapshot
 from pymc_lift.kernel.tuning import joint, warmup
 from pymc_lift.kernel.tuning.settings import FIRST_WINDOW, Tuning, Window
-from pymc_lift.kernel.tuning.start import find_start
 from pymc_lift.kernel.tuning.stretches import find_stretches
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread

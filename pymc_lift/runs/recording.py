@@ -8,12 +8,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_lift.errors import InputError, LiftError, quote
+from pymc_lift.geometry.mode.start import find_start
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Reading
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.kernel.chain import STATS
 from pymc_lift.kernel.draws import Draws
-from pymc_lift.kernel.tuning.start import find_start
 from pymc_lift.runs.chains import Plan
 from pymc_lift.runs.layout import Result, Values
 from pymc_lift.runs.preparation import Start
