@@ -21,8 +21,7 @@ from pymc_lift.native.matrices import finite
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs.chains import Job, Plan, Seed, run_chains
 from pymc_lift.runs.convergence import check_draws
-from pymc_lift.runs.layout import Result
-from pymc_lift.runs.results import to_result
+from pymc_lift.runs.results import Result, to_result
 
 
 def _guess(start: ArrayLike | None, dim: int) -> np.ndarray:

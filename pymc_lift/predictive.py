@@ -17,7 +17,7 @@ from pymc_lift.graph import Listing
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.kernel.options import check_count
 from pymc_lift.runs.chains import Seed
-from pymc_lift.runs.layout import Result
+from pymc_lift.runs.results import Result
 from pymc_lift.sampling import sample
 
 _CHAINS, _FIRST_STRIDE, _MOST_STRIDE = 4, 4, 200

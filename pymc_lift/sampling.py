@@ -20,9 +20,9 @@ from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.runs.arguments import Arguments, silenced
 from pymc_lift.runs.chains import Job, Plan, Seed, run_chains
 from pymc_lift.runs.convergence import check_draws
-from pymc_lift.runs.layout import Result, Values
 from pymc_lift.runs.preparation import Start, default_start, prepare, start_at, warn_of_masses
 from pymc_lift.runs.recording import Recorder, recorded
+from pymc_lift.runs.results import Result, Values
 from pymc_lift.runs.runaway import runaway_advice
 from pymc_lift.step import LiftedProximal
 

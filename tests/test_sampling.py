@@ -13,7 +13,7 @@ from scipy import stats
 
 import pymc_lift as pl
 from pymc_lift.kernel import sampler
-from pymc_lift.runs import chains, results
+from pymc_lift.runs import chains
 from tests.models import QUIET, gibbs_lasso, interrupt_when, regression_data, signed_lasso
 from tests.montecarlo import assert_follows, assert_same_law, flat, quadrature_draws
 
@@ -131,16 +131,6 @@ def test_discarding_warm_up_leaves_the_draws_as_they_are(monkeypatch):
     kept = run(model, tune=400, discard_tuned_samples=False)
     assert (kept.warmup_sample_stats["duration"] == 0).any(), "tuning did not finish"
     assert_same_draws(run(model, tune=400), kept)
-
-
-def test_long_chains_are_stacked_as_short_ones_are(reference, monkeypatch):
-    options = {"cores": 2, "discard_tuned_samples": False}
-    short = run(reference[0], **options)
-    monkeypatch.setattr(results, "_WORTH_THREADS", 0)
-    long = run(reference[0], **options)
-    for group in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
-        for name, expected in short[group].data_vars.items():
-            np.testing.assert_array_equal(long[group][name].values, expected.values, strict=True)
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])

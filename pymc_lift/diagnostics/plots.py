@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_lift.errors import InputError
-from pymc_lift.runs.layout import Result
-from pymc_lift.runs.results import BESIDE_NUTS, read_stat
+from pymc_lift.runs.results import BESIDE_NUTS, Result, read_stat
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,8 +14,7 @@ from pymc_lift.errors import InputError, NotLogConcaveError, quote
 from pymc_lift.graph import Change, Reading, read_model
 from pymc_lift.graph.joint.demands import find_demands
 from pymc_lift.graph.tensors.nodes import Node
-from pymc_lift.runs.layout import Result, Values
-from pymc_lift.runs.results import HITS, read_stat
+from pymc_lift.runs.results import HITS, Result, Values, read_stat
 
 _MOST_DRAWS = 4000
 

@@ -15,9 +15,8 @@ from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.kernel.chain import STATS
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.runs.chains import Plan
-from pymc_lift.runs.layout import Result, Values
 from pymc_lift.runs.preparation import Start
-from pymc_lift.runs.results import to_result, with_model_logp
+from pymc_lift.runs.results import Result, Values, to_result, with_model_logp
 
 _COMPILED_GROUPS = ("log_likelihood", "log_prior")
 _log = logging.getLogger("pymc")

@@ -1,25 +1,31 @@
-"""Turning whole chains into an ArviZ result, through PyMC's converter unless they are ordinary."""
+"""Turning whole chains into an ArviZ result, through PyMC's converter."""
 
 import re
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pymc as pm
-from numpy.typing import DTypeLike
 from xarray import Variable
 
 from pymc_lift.graph import Reading
 from pymc_lift.kernel.chain import ENERGY, LP, STATS
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.runs.chains import Plan
-from pymc_lift.runs.layout import SAMPLE_DIMS, Result, Values, lay_out
 
-HITS, BESIDE_NUTS = "hits_", "flight_diverging"
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from xarray import DataTree
+
+Result: TypeAlias = "InferenceData | DataTree"
+Values = Mapping[str, np.ndarray]
+
+SAMPLE_DIMS = ("chain", "draw")
+HITS = "hits_"
+BESIDE_NUTS = "flight_diverging"
 _STEP = r"^sampler_\d+__"
-_WORTH_THREADS = 100_000  # entries a chain
 
 
 def stat_types(constraints: Sequence[str], beside_nuts: bool = False) -> dict[str, type]:
@@ -42,30 +48,12 @@ def with_model_logp(reading: Reading, draws: Draws, constant: float) -> np.ndarr
 
 
 @dataclass(frozen=True)
-class _Stack:
-    """An array from each chain. `np.array` stacks them, on every core if they are long."""
-
-    parts: list[np.ndarray]
-    cores: int
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        first = self.parts[0]
-        if first.size < _WORTH_THREADS or self.cores == 1:
-            return np.array(self.parts, dtype)
-        whole = np.empty_like(first, dtype, "C", shape=(len(self.parts), *first.shape))
-        with ThreadPoolExecutor(self.cores) as threads:
-            list(threads.map(whole.__setitem__, range(len(whole)), self.parts))
-        return whole
-
-
-@dataclass(frozen=True)
 class _Trace:
     """What the converter reads of a `MultiTrace`, over arrays that are already whole."""
 
     values: Sequence[Values]
     stats: list[np.ndarray]
     report: SimpleNamespace
-    cores: int
     # The converter lays out the group from one column. It is slow to add the others.
     stat_names = tuple(STATS)[:1]
 
@@ -84,21 +72,11 @@ class _Trace:
         values = [{name: array[draws] for name, array in chain.items()} for chain in self.values]
         return replace(self, values=values, stats=[table[draws] for table in self.stats])
 
-    def get_values(self, name: str, **_: object) -> _Stack:
-        return _Stack([chain[name] for chain in self.values], self.cores)
+    def get_values(self, name: str, **_: object) -> list[np.ndarray]:
+        return [chain[name] for chain in self.values]
 
     def get_sampler_stats(self, name: str, **_: object) -> list[np.ndarray]:
         return [table[:, 0] for table in self.stats]
-
-
-def _columns(trace: _Trace, types: dict[str, type]) -> Values:
-    """Return each statistic by chain and draw."""
-    columns = zip(types.items(), *(table.T for table in trace.stats), strict=True)
-    return {name: np.array(_Stack(parts, trace.cores), kind) for (name, kind), *parts in columns}
-
-
-def _stacked(trace: _Trace) -> Values:
-    return {name: np.array(trace.get_values(name)) for name in trace.varnames}
 
 
 def to_result(
@@ -111,23 +89,19 @@ def to_result(
     conversion: Mapping[str, object] | None = None,
 ) -> Result:
     """Build the result from each chain's values and statistics, and the converter's keywords."""
-    warmup, types = plan.warmup, stat_types(constraints)
-    draws = max(len(stats[0]) - warmup, 0)
+    draws = max(len(stats[0]) - plan.warmup, 0)
     report = SimpleNamespace(n_draws=draws, n_tune=plan.tune, t_sampling=seconds)
-    trace = _Trace(values, stats, report, plan.cores)
-    parts = {k: own for k, own in [("warmup_", trace[:warmup]), ("", trace[warmup:])] if len(own)}
-    tables = {f"{k}sample_stats": _columns(part, types) for k, part in parts.items()}
-    if draws and not conversion:
-        groups = {f"{k}posterior": _stacked(part) for k, part in parts.items()}
-        noted = {"sampling_time": seconds, "tuning_steps": plan.tune}
-        if (result := lay_out(model, groups | tables, noted)) is not None:
-            return result
-        del groups  # the converter stacks the chains again
     options = {"model": model, "save_warmup": plan.keep_warmup, **(conversion or {})}
-    result = pm.to_inference_data(trace, **options)
-    for name, table in tables.items():
-        if (group := getattr(result, name, None)) is not None:
-            group.update({key: Variable(SAMPLE_DIMS, column) for key, column in table.items()})
+    result = pm.to_inference_data(_Trace(values, stats, report), **options)
+    groups = {"warmup_sample_stats": slice(plan.warmup), "sample_stats": slice(plan.warmup, None)}
+    for group, rows in groups.items():
+        if (dataset := getattr(result, group, None)) is None:
+            continue
+        columns = {
+            name: Variable(SAMPLE_DIMS, np.array([table[rows, k] for table in stats], kind))
+            for k, (name, kind) in enumerate(stat_types(constraints).items())
+        }
+        dataset.update(columns)
     return result
 
 

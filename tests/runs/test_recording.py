@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_lift as pl
-from pymc_lift.runs import chains, results
+from pymc_lift.runs import chains
 from tests.models import QUIET, signed_lasso
 
 RUN = {"draws": 30, "tune": 30, "chains": 2, "cores": 1, "random_seed": 0, **QUIET}
@@ -69,24 +69,7 @@ def test_a_converter_that_fails_after_sampling(fault, monkeypatch, caplog):
             raise fault
         return convert(trace, **options)
 
-    monkeypatch.setattr(results, "lay_out", lambda *_: None)
     monkeypatch.setattr(pm, "to_inference_data", failing)
-    rescued = pl.sample(model=model, **RUN)
-    assert set(rescued.posterior.data_vars) == {"beta", "sigma"} and fault.__name__ in caplog.text
-    np.testing.assert_array_equal(rescued.posterior["beta"].values, whole.posterior["beta"].values)
-
-
-@pytest.mark.parametrize("fault", [MemoryError, KeyboardInterrupt])
-def test_a_layout_that_fails_after_sampling(fault, monkeypatch, caplog):
-    model, lay_out = signed_lasso(), results.lay_out
-    whole = pl.sample(model=model, **RUN)
-
-    def failing(given, groups, noted):
-        if groups["posterior"]["sigma"].shape == (2, 30) and given is model:
-            raise fault
-        return lay_out(given, groups, noted)
-
-    monkeypatch.setattr(results, "lay_out", failing)
     rescued = pl.sample(model=model, **RUN)
     assert set(rescued.posterior.data_vars) == {"beta", "sigma"} and fault.__name__ in caplog.text
     np.testing.assert_array_equal(rescued.posterior["beta"].values, whole.posterior["beta"].values)
