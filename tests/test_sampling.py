@@ -125,11 +125,9 @@ def test_draws_do_not_depend_on_cores(reference):
     assert len(np.unique(reference[1].posterior["sigma"][:, 0])) == 3
 
 
-def test_discarding_warm_up_leaves_the_draws_as_they_are(monkeypatch):
-    monkeypatch.setattr(sampler, "_DISCARDED_ENTRIES", 100)
+def test_discarding_warm_up_leaves_the_draws_as_they_are():
     model = signed_lasso(1.0)
     kept = run(model, tune=400, discard_tuned_samples=False)
-    assert (kept.warmup_sample_stats["duration"] == 0).any(), "tuning did not finish"
     assert_same_draws(run(model, tune=400), kept)
 
 

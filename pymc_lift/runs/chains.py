@@ -1,4 +1,4 @@
-"""Running whole chains, in turn, on threads or on a user's executor."""
+"""Running whole chains, on threads or on a user's executor."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -11,18 +11,18 @@ from pymc.util import get_random_generator
 from rich.theme import Theme
 
 from pymc_lift.errors import InputError, TooLargeError
+from pymc_lift.kernel.chain import STATS
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import check_count
-from pymc_lift.kernel.sampler import Lesson, Sampler
-from pymc_lift.kernel.tuning.warmup import may_lead
+from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs import health
 from pymc_lift.runs.bars import Bars
-from pymc_lift.runs.in_place import apart, interrupt_deferred, run_in_place
 
 Seed = int | Sequence[int] | np.random.Generator | None
 MAX_STORED = 2_000_000_000
+_PIECE_ENTRIES = 1_000_000  # bounds the memory of warm-up draws that are not kept
 
 
 class Plan:
@@ -75,7 +75,7 @@ class Plan:
 
 
 class Job:
-    """One chain from its start to its last draw. With a ``lesson``, it need not tune."""
+    """One chain from its start to its last draw."""
 
     def __init__(
         self,
@@ -86,44 +86,27 @@ class Job:
         plan: Plan,
         scatter: bool = False,
     ) -> None:
-        self.sampler, self.x, self.logs, self.rng = sampler, x, logs, rng
-        self.tune, self.draws, self.keep_warmup = plan.tune, plan.draws, plan.keep_warmup
-        self.scatter, self.done = scatter, 0
-        self.lesson: Lesson | None = None
-        self._parts: list[Draws] = []
-
-    def _keep(self, draws: Draws) -> None:
-        if self.keep_warmup or self.done >= self.tune:
-            self._parts.append(draws)
-        self.done += len(draws.points)
-
-    def lead(self) -> Lesson | None:
-        """Run the first window now if that may spare other chains theirs, and tell what it did."""
-        sampler = self.sampler
-        sampler.start(self.x, self.logs, self.rng, self.scatter)
-        if not (found := sampler.lead(self.rng, self.tune)):
-            return None
-        self._keep(found[0])
-        return found[1]
+        self.sampler = sampler
+        self.x, self.logs, self.scatter = x, logs, scatter
+        self.rng = rng
+        self.tune, self.draws = plan.tune, plan.draws
+        self.keep_warmup = plan.keep_warmup
+        self.done = 0
 
     def run(self) -> Draws | None:
         """Return the draws made before the end or a stop, or None if there are none."""
-        sampler, lesson = self.sampler, self.lesson
-        if sampler.tuning is None and not sampler.stopped:
-            if lesson is None:
-                sampler.start(self.x, self.logs, self.rng, self.scatter)
-            else:
-                sampler.start_taught(self.x, lesson)
-                # It leaves its start by as many flights as the chain that learnt did.
-                self._keep(sampler.advance(self.rng, lesson.draws, False))
+        sampler = self.sampler
+        parts = []
+        if not sampler.stopped:
+            sampler.start(self.x, self.logs, self.rng, self.scatter)
         while self.done < self.tune + self.draws and not sampler.stopped:
             tuning = self.done < self.tune
-            count = self.tune - self.done if tuning else self.draws
-            if tuning and not self.keep_warmup:
-                self.done += sampler.warm_up(self.rng, count)
-            else:
-                self._keep(sampler.advance(self.rng, count, tuning))
-        parts, self._parts = self._parts, []
+            piece = _PIECE_ENTRIES // (self.x.size + len(STATS)) + 1
+            count = min(self.tune - self.done, piece) if tuning else self.draws
+            draws = sampler.advance(self.rng, count, tuning)
+            if self.keep_warmup or not tuning:
+                parts.append(draws)
+            self.done += len(draws.points)
         return Draws.join(parts) if parts else None
 
 
@@ -132,23 +115,10 @@ def _run_pickled(job: bytes) -> Draws | None:
         return cloudpickle.loads(job).run()
 
 
-def _start(
-    jobs: Sequence[Job], plan: Plan, threads: Executor, note: Callable[[Future], None]
-) -> None:
-    """Start each chain and ``note`` its future. Before that, one may learn a tuning for all."""
-    leads = len(jobs) > 1 and may_lead(jobs[0].sampler.survey.target)
-    lesson = apart(jobs[0].lead) if leads else None
-    for k, job in enumerate(jobs):
-        job.lesson = lesson
-        # Moving to a core that was idle, and back, costs a fifth of a short run.
-        if job.sampler.stopped or (plan.executor is None and min(plan.cores, plan.chains) == 1):
-            if lesson and k and not job.sampler.stopped:
-                job.sampler.take_records(jobs[k - 1].sampler)
-            note(run_in_place(job.run))
-        elif plan.executor is None:
-            note(threads.submit(job.run))
-        else:
-            note(plan.executor.submit(_run_pickled, cloudpickle.dumps(job)))
+def _submit(job: Job, plan: Plan, threads: Executor) -> Future:
+    if plan.executor is None:
+        return threads.submit(job.run)
+    return plan.executor.submit(_run_pickled, cloudpickle.dumps(job))
 
 
 def _wait(futures: Sequence[Future]) -> None:
@@ -181,20 +151,16 @@ def run_chains(make_job: Callable[[int, np.random.Generator], Job], plan: Plan) 
     futures: list[Future] = []
     interrupt, total = None, plan.tune + plan.draws
 
-    def stop() -> None:
-        for job in jobs:
-            job.sampler.stop()
-
     with one_blas_thread(), announce_compilation(), ThreadPoolExecutor(plan.cores) as threads:
         try:
             with plan.bars.shown(lambda: _counts(jobs, futures, total), total):
-                with interrupt_deferred(stop):
-                    _start(jobs, plan, threads, futures.append)
+                futures.extend(_submit(job, plan, threads) for job in jobs)
                 _wait(futures)
         except KeyboardInterrupt as error:
             interrupt = error
         finally:
-            stop()
+            for job in jobs:
+                job.sampler.stop()
             for future in futures:
                 future.cancel()
     finished = [f for f in futures if f.done() and not f.cancelled() and not f.exception()]

@@ -78,16 +78,9 @@ class Recorder:
 
     def rehearse(self, survey: Survey, start: Start) -> None:
         """Refuse now, from a few possible draws, a run whose result could not be built."""
-        named = self.model.named_vars
-        # Building a result takes a tenth of a short run, so only one that may fail is tried.
-        plain = not (self.model.coords or self.conversion) and all(map(str.isidentifier, named))
-        if plain and set(self.variables) <= set(self.model.free_RVs):
-            return
         xs = _possible_draws(survey, start)
         values = self._complete(self.reading.split(xs, np.tile(start.logs, (len(xs), 1))))
         self.plan.check_size(sum(value[0].size for value in values.values()))
-        if plain:
-            return
         cheap = {k: v for k, v in self.conversion.items() if k not in _COMPILED_GROUPS}
         stats = np.zeros((len(xs), len(STATS)))
         try:
