@@ -20,7 +20,7 @@ BELOW["diagnostics"] = BELOW["evidence"] = BELOW["runs"] | {"runs"}
 STAGES = {
     "graph": ["tensors", "model", "curvature", "terms", "priors", "joint", "checks", "assembly"],
     "geometry": ["interior", "properness", "metric", "mode"],
-    "kernel": ["proximal", "flight", "scales", "tuning"],
+    "kernel": ["state", "proximal", "flight", "scales", "tuning"],
 }
 
 

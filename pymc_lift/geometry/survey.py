@@ -13,7 +13,7 @@ from pymc_lift.geometry.interior.reduction import Reduction, reduce
 from pymc_lift.geometry.metric.centre import check_opaque_regions, find_centre
 from pymc_lift.geometry.metric.frame import SharedFrame
 from pymc_lift.geometry.metric.precision import BANDED, factor
-from pymc_lift.geometry.metric.rounding import far_walls
+from pymc_lift.geometry.metric.propagation import far_walls
 from pymc_lift.geometry.metric.stiffness import Stiffness
 from pymc_lift.geometry.progress import reporting
 from pymc_lift.geometry.properness.verdict import check_proper

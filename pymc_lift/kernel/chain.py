@@ -7,18 +7,18 @@ from pymc_lift.convex.lifting.faces import face_value, map_walls
 from pymc_lift.convex.lifting.lifted_set import LiftedSet, level_at, measure, set_rises
 from pymc_lift.convex.oracle import VALUE
 from pymc_lift.kernel.flight.motion import DIVERGED, LANDED, LOST, Flight, fly
-from pymc_lift.kernel.flight.remainder import (
-    accepts,
-    hold_remainder,
-    measure_remainder,
-    measure_walls,
-)
 from pymc_lift.kernel.noise import fill_gaussian
 from pymc_lift.kernel.proximal.bundle import Bundle, draw_by_bundle
 from pymc_lift.kernel.proximal.cutting_plane import CuttingPlane, draw_by_cutting_plane
 from pymc_lift.kernel.scales.conditionals import update_scales
 from pymc_lift.kernel.scales.interweaving import Stretch, begin_stretch, try_stretch
-from pymc_lift.kernel.scales.weights import Weights, apply_weights, log_density_of_scales
+from pymc_lift.kernel.state.remainder import (
+    accepts,
+    hold_remainder,
+    measure_remainder,
+    measure_walls,
+)
+from pymc_lift.kernel.state.weights import Weights, apply_weights, log_density_of_scales
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import add, clear, copy
 from pymc_lift.native.memory import borrowed

@@ -18,12 +18,12 @@ from pymc_lift.geometry.metric.frame import Frame
 from pymc_lift.kernel.chain import STATS, Chain, place, run
 from pymc_lift.kernel.flight.leaning import lean
 from pymc_lift.kernel.flight.motion import flight
-from pymc_lift.kernel.flight.remainder import pack_remainder
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.proximal.bundle import bundle
 from pymc_lift.kernel.proximal.cutting_plane import CuttingPlane, cutting_plane
-from pymc_lift.kernel.scales.weights import pack_weights
 from pymc_lift.kernel.snapshot import Position, Snapshot
+from pymc_lift.kernel.state.remainder import pack_remainder
+from pymc_lift.kernel.state.weights import pack_weights
 from pymc_lift.kernel.tuning import joint, warmup
 from pymc_lift.kernel.tuning.settings import Tuning
 from pymc_lift.kernel.tuning.stretches import pack_stretches

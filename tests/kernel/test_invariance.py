@@ -14,7 +14,8 @@ from pymc_lift.geometry import approximation
 from pymc_lift.geometry.metric import frame, precision
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel import chain, engine, sampler
-from pymc_lift.kernel.flight import coasting, collision, motion, reflection
+from pymc_lift.kernel.flight import motion
+from pymc_lift.kernel.flight.billiard import coasting, collision, reflection
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.tuning import warmup
 from pymc_lift.native import linear

@@ -14,8 +14,10 @@ from pymc_lift.convex.smooth import SmoothFunction
 from pymc_lift.geometry.metric.precision import Metric
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel import chain, engine, sampler
-from pymc_lift.kernel.flight import curved, motion, remainder
+from pymc_lift.kernel.flight import motion
+from pymc_lift.kernel.flight.billiard import curved
 from pymc_lift.kernel.options import Options
+from pymc_lift.kernel.state import remainder
 from tests.montecarlo import FALSE_ALARM
 
 

@@ -8,7 +8,7 @@ from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.target import Region, Rows, Target
 from pymc_lift.errors import TooLargeError, quote
 from pymc_lift.geometry.metric.precision import DENSE, factor, solve
-from pymc_lift.geometry.metric.rounding import needs_rounding, propagate
+from pymc_lift.geometry.metric.propagation import needs_rounding, propagate
 from pymc_lift.geometry.metric.sparsity import choose_layout
 from pymc_lift.geometry.metric.stiffness import Stiffness, newton_model
 from pymc_lift.geometry.progress import report, reporting

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_lift.convex.lifting.faces import face_value
 from pymc_lift.convex.lifting.packed import Face
 from pymc_lift.convex.oracle import SLOPE, VALUE, Routine
-from pymc_lift.kernel.flight.collision import Ball
+from pymc_lift.kernel.flight.billiard.collision import Ball
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import add_adjoint, add_image, clear, copy
 from pymc_lift.native.memory import aligned_table

@@ -5,8 +5,8 @@ long, so the part that cancels costs bounces and does nothing. Any linear functi
 f + h, and so the target, as it is.
 """
 
-from pymc_lift.kernel.flight.collision import Ball
-from pymc_lift.kernel.flight.reflection import respond
+from pymc_lift.kernel.flight.billiard.collision import Ball
+from pymc_lift.kernel.flight.billiard.reflection import respond
 from pymc_lift.native.memory import aligned_vectors
 from pymc_lift.native.records import Vector
 

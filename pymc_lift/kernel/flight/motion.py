@@ -11,14 +11,14 @@ from pymc_lift.convex.lifting.faces import face_gradient, face_value, map_direct
 from pymc_lift.convex.lifting.lifted_set import LiftedSet, settle
 from pymc_lift.convex.lifting.packed import CURVED, Face
 from pymc_lift.convex.oracle import BOTH, SLOPE, VALUE
-from pymc_lift.kernel.flight.coasting import Course, coast
-from pymc_lift.kernel.flight.collision import Ball, add_in_play, take_tangent
-from pymc_lift.kernel.flight.curved import Leg, curved_leg, fly_leg
+from pymc_lift.kernel.flight.billiard.coasting import Course, coast
+from pymc_lift.kernel.flight.billiard.collision import Ball, add_in_play, take_tangent
+from pymc_lift.kernel.flight.billiard.curved import Leg, curved_leg, fly_leg
+from pymc_lift.kernel.flight.billiard.kinks import kinks, reset_slopes
+from pymc_lift.kernel.flight.billiard.reflection import respond
 from pymc_lift.kernel.flight.difference import Difference, difference, measure_stand_in
-from pymc_lift.kernel.flight.kinks import kinks, reset_slopes
-from pymc_lift.kernel.flight.reflection import respond
-from pymc_lift.kernel.flight.remainder import Remainder, measure_remainder
 from pymc_lift.kernel.noise import fill_gaussian
+from pymc_lift.kernel.state.remainder import Remainder, measure_remainder
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import add, clear, copy, dot
 from pymc_lift.native.memory import aligned_vectors

@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from pymc_lift.convex.lifting.faces import ask_term
 from pymc_lift.convex.oracle import VALUE
-from pymc_lift.kernel.scales.weights import Weights, own_log_density
+from pymc_lift.kernel.state.weights import Weights, own_log_density
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import clear, copy
 from pymc_lift.native.records import Vector

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_lift.convex.lifting.lifted_set import LiftedSet, settle
-from pymc_lift.kernel.flight.remainder import Remainder, accepts
-from pymc_lift.kernel.scales.weights import Weights, apply_weights, log_density_of_scales
+from pymc_lift.kernel.state.remainder import Remainder, accepts
+from pymc_lift.kernel.state.weights import Weights, apply_weights, log_density_of_scales
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.elementary import exp
 from pymc_lift.native.linear import Operator, add_image, clear, copy

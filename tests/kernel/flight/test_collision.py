@@ -9,7 +9,7 @@ from pymc_lift.convex.calculus import assemble
 from pymc_lift.convex.lifting.faces import complete_face, map_direction, map_walls
 from pymc_lift.convex.lifting.lifted_set import lift
 from pymc_lift.convex.lifting.packing import Packing
-from pymc_lift.kernel.flight.collision import (
+from pymc_lift.kernel.flight.billiard.collision import (
     BACK_OFF,
     add_in_play,
     hit_kinked_face,
@@ -17,10 +17,10 @@ from pymc_lift.kernel.flight.collision import (
     hit_wall,
     nearest_wall,
 )
-from pymc_lift.kernel.flight.kinks import reset_slopes, write_slopes
+from pymc_lift.kernel.flight.billiard.kinks import reset_slopes, write_slopes
+from pymc_lift.kernel.flight.billiard.reflection import bounce_off_wall
 from pymc_lift.kernel.flight.motion import flight
-from pymc_lift.kernel.flight.reflection import bounce_off_wall
-from pymc_lift.kernel.flight.remainder import pack_remainder
+from pymc_lift.kernel.state.remainder import pack_remainder
 
 DIM = 5
 COUNTS = [1, 7, 8, 9, 64, 131]

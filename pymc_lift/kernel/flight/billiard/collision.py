@@ -6,7 +6,7 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from pymc_lift.convex.lifting.faces import ask_term, check_tangent
 from pymc_lift.convex.lifting.packed import CURVED, QUADRATIC, Face, Problem
 from pymc_lift.convex.oracle import BOTH
-from pymc_lift.kernel.flight.kinks import Kinks, cross_kinks, list_kinks, tangent_at
+from pymc_lift.kernel.flight.billiard.kinks import Kinks, cross_kinks, list_kinks, tangent_at
 from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.linear import dot
 from pymc_lift.native.memory import LINE

@@ -8,10 +8,10 @@ if the same search, run backwards, returns to its start.
 import numpy as np
 
 from pymc_lift.convex.oracle import Routine
-from pymc_lift.kernel.flight.coasting import Course, coast
-from pymc_lift.kernel.flight.collision import BACK_OFF, add_in_play, take_tangent
-from pymc_lift.kernel.flight.reflection import respond, turn_back
-from pymc_lift.kernel.flight.remainder import Remainder, measure_walls
+from pymc_lift.kernel.flight.billiard.coasting import Course, coast
+from pymc_lift.kernel.flight.billiard.collision import BACK_OFF, add_in_play, take_tangent
+from pymc_lift.kernel.flight.billiard.reflection import respond, turn_back
+from pymc_lift.kernel.state.remainder import Remainder, measure_walls
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import copy, dot
 from pymc_lift.native.records import Record, Vector

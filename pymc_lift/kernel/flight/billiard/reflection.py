@@ -5,8 +5,14 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pymc_lift.convex.lifting.faces import map_direction, raise_index, wall_normal
 from pymc_lift.convex.lifting.packed import CURVED, QUADRATIC, Face, Response
-from pymc_lift.kernel.flight.collision import Ball, add_in_play, keep_nearer, nearest_of, row_bits
-from pymc_lift.kernel.flight.kinks import write_slopes
+from pymc_lift.kernel.flight.billiard.collision import (
+    Ball,
+    add_in_play,
+    keep_nearer,
+    nearest_of,
+    row_bits,
+)
+from pymc_lift.kernel.flight.billiard.kinks import write_slopes
 from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.linear import add, add_adjoint, add_rows, clear, copy, dot_lines
 from pymc_lift.native.memory import LINE, prefetch

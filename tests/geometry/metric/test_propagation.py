@@ -8,10 +8,10 @@ from pymc_lift import sample_target
 from pymc_lift.convex import Box, HalfSpaces, Hyperplanes, L1Norm, Quadratic, Term
 from pymc_lift.convex.calculus import assemble
 from pymc_lift.geometry import survey
-from pymc_lift.geometry.metric import rounding
+from pymc_lift.geometry.metric import propagation
 from pymc_lift.geometry.metric.centre import find_centre
 from pymc_lift.geometry.metric.precision import DENSE, factor
-from pymc_lift.geometry.metric.rounding import needs_rounding
+from pymc_lift.geometry.metric.propagation import needs_rounding
 from pymc_lift.native.matrices import differences
 from tests.montecarlo import assert_follows, flat
 
@@ -61,14 +61,14 @@ def test_draws_behind_many_walls_follow_their_law(parts, law):
     assert_follows(flat(result, "x") / UNITS, law)
 
 
-@pytest.mark.parametrize(("edge", "strays"), [(3.3, 100.0), (12.0, rounding._STRAYS)])
+@pytest.mark.parametrize(("edge", "strays"), [(3.3, 100.0), (12.0, propagation._STRAYS)])
 def test_far_walls_hold_though_flights_pass_through_them(monkeypatch, edge, strays):
     """In the first case they are so near that one flight in ten ends beyond one."""
-    monkeypatch.setattr(rounding, "_STRAYS", strays)
+    monkeypatch.setattr(propagation, "_STRAYS", strays)
     marked = []
 
     def upper_walls_if_far(walls, *moments):
-        marked.append(rounding.far_walls(walls, *moments) & (walls.offset < 0))
+        marked.append(propagation.far_walls(walls, *moments) & (walls.offset < 0))
         return marked[-1]
 
     monkeypatch.setattr(survey, "far_walls", upper_walls_if_far)

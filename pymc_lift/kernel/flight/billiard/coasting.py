@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_lift.kernel.flight.collision import (
+from pymc_lift.kernel.flight.billiard.collision import (
     Ball,
     add_in_play,
     hit_curved_face,
@@ -12,7 +12,7 @@ from pymc_lift.kernel.flight.collision import (
     nearest_wall,
     rate_of,
 )
-from pymc_lift.kernel.flight.reflection import bounce_off_face, bounce_off_wall, turn_back
+from pymc_lift.kernel.flight.billiard.reflection import bounce_off_face, bounce_off_wall, turn_back
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import dot_lines
 from pymc_lift.native.records import Record, Vector

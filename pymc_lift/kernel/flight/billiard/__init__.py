@@ -1,0 +1,1 @@
+"""Motion in straight lines between bounces, with no force but gravity."""

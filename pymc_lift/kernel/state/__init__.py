@@ -1,0 +1,1 @@
+"""Where a chain is, and what every move reads there."""
