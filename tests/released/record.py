@@ -19,7 +19,7 @@ from pymc.backends.zarr import ZarrTrace
 
 import pymc_lift as pl
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parent / "stored" / "0.1.0"
 SERIES = f"pymc{pm.__version__.partition('.')[0]}"
 # The manual lists every public name of these modules.
 WHOLE = ["", ".convex", ".penalties", ".bounds"]
