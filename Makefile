@@ -37,4 +37,5 @@ examples: $(VENV)/with-examples
 
 bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.speed $(PROBLEM)
+	$(BIN)/python -m benchmarks.speed --step $(PROBLEM)
 	$(if $(PROBLEM),,$(BIN)/python -m benchmarks.scale)

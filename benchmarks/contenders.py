@@ -1,72 +1,71 @@
-"""Timed runs of each sampler on a problem: one core, two chains, warm-up counted."""
+"""Timed runs of each sampler: two chains on one core, with the sampler's own default warm-up.
+
+Times are processor seconds. A run that passes its limit is stopped, and gives None.
+"""
 
 import hashlib
 import inspect
+import multiprocessing
+import os
+import signal
 import time
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
 from pathlib import Path
 
-import arviz as az
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 import pymc_lift
+from benchmarks.limits import within
+from benchmarks.measures import Run
 
-TUNE, CHAINS = 1000, 2
+CHAINS, LIMIT_SECONDS = 2, 300.0
+HOPSY_WARM_UP = 100  # hopsy has no default; this many thinned draws are discarded
 CACHE = Path(__file__).parent / ".cache"
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
 
-@dataclass
-class Run:
-    """Draws of shape (chain, draw, coordinate), and the seconds that they took."""
-
-    draws: np.ndarray
-    seconds: float
-    divergences: int = 0
-
-    def _apply(self, function, **options):
-        data = xr.Dataset({"x": (("chain", "draw", "coordinate"), self.draws)})
-        return function(data, **options)["x"].values
-
-    @cached_property
-    def bulk(self):
-        return self._apply(az.ess, method="bulk")
-
-    @cached_property
-    def ess(self):
-        """The smallest bulk or tail ESS over all coordinates."""
-        tail = self._apply(az.ess, method="tail", prob=(0.05, 0.95))
-        return float(np.nan_to_num(np.minimum(self.bulk, tail), nan=1.0).min())
-
-    @property
-    def rate(self):
-        return self.ess / self.seconds
-
-    @property
-    def rhat(self):
-        return float(self._apply(az.rhat).max())
-
-    def distance(self, other):
-        """Return the largest difference of two runs' means, in Monte Carlo standard errors."""
-        error = np.sqrt(sum(run.draws.var(axis=(0, 1)) / run.bulk for run in (self, other)))
-        return float(np.max(np.abs(self.draws.mean((0, 1)) - other.draws.mean((0, 1))) / error))
+def _timed(sample, names, limit):
+    started = time.process_time()
+    result = within(limit, sample)
+    return None if result is None else Run.of(result, names, time.process_time() - started)
 
 
-def _collect(result, names, seconds):
-    parts = [result.posterior[name].values for name in names]
-    draws = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
-    flags = [flag for name, flag in result.sample_stats.items() if name.endswith("diverging")]
-    return Run(draws, seconds, int(sum(flag.sum() for flag in flags)))
+def _timed_apart(sample, names, limit):
+    """Time a call that cannot be interrupted, in a copy of this process that ends at the limit."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+
+    def work():
+        signal.setitimer(signal.ITIMER_PROF, limit)
+        started = time.process_time()
+        result = sample()
+        seconds = time.process_time() - started
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        sender.send(Run.of(result, names, seconds))
+
+    process = context.Process(target=work, daemon=True)
+    process.start()
+    sender.close()
+    try:
+        with suppress(EOFError):
+            return receiver.recv() if receiver.poll(10 * limit + 60) else None
+    finally:
+        process.kill()
+        process.join()
 
 
-def run_lift(model, draws, seed, names=(), tune=TUNE, chains=CHAINS, cores=1):
+def run_lift(model, draws, seed, names=(), limit=LIMIT_SECONDS, **options):
     """Time the whole call: reading the model, set-up, warm-up, draws and the result."""
-    started = time.perf_counter()
-    result = pymc_lift.sample(draws, tune, chains, cores, seed, model=model, **QUIET)
-    return _collect(result, names or [model.free_RVs[0].name], time.perf_counter() - started)
+    options = {"chains": CHAINS, "cores": 1} | QUIET | options
+    sample = lambda: pymc_lift.sample(draws, random_seed=seed, model=model, **options)
+    return _timed(sample, names or [model.free_RVs[0].name], limit)
+
+
+def lift_runner(model, names):
+    """Compile what a model needs, and return a function that times a run."""
+    run_lift(model, 5, 0, names, tune=35, chains=1)
+    return lambda draws, seed, limit=LIMIT_SECONDS: run_lift(model, draws, seed, names, limit)
 
 
 def run_pymc(model, draws, seed, names, lifted):
@@ -78,54 +77,37 @@ def run_pymc(model, draws, seed, names, lifted):
         # Jitter would start NUTS outside the polytope, or where the Weibull density underflows.
         if not lifted and {"faces", "shape"} & set(model.named_vars):
             options["init"] = "adapt_diag"
-        started = []
+        times = []
         result = pm.sample(
             draws,
-            tune=TUNE,
             chains=CHAINS,
             cores=1,
             random_seed=seed,
             # The first draw is left out too, since Numba compiles lazily.
-            callback=lambda **_: started.append(time.perf_counter()),
+            callback=lambda **_: times.append(time.process_time()),
             **options,
             **QUIET,
         )
-    return _collect(result, names, started[-1] - started[0])
+    return Run.of(result, names, times[-1] - times[0])
 
 
 def nutpie_runner(model, names):
-    """Compile a model for nutpie, and return a function that times a run.
-
-    A run that lasts longer than its ``patience`` is stopped, and gives None.
-    """
+    """Compile a model for nutpie, and return a function that times a run."""
+    os.environ.setdefault("RAYON_NUM_THREADS", "1")
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model)
     modern = "adaptation" in inspect.signature(nutpie.sample).parameters
+    adaptation = {"adaptation": "low_rank"} if modern else {"low_rank_modified_mass_matrix": True}
+    usual = {"chains": CHAINS, "cores": 1, "progress_bar": False, "save_warmup": False}
 
-    def run(draws, seed, low_rank, tune=TUNE, patience=None):
-        adapt = {"adaptation": "low_rank"} if modern else {"low_rank_modified_mass_matrix": True}
-        started = time.perf_counter()
-        running = nutpie.sample(
-            compiled,
-            draws=draws,
-            tune=tune,
-            chains=CHAINS,
-            cores=1,
-            seed=seed,
-            progress_bar=False,
-            save_warmup=False,
-            blocking=False,
-            **(adapt if low_rank else {}),
-        )
-        try:
-            result = running.wait(timeout=patience)
-        except TimeoutError:
-            running.cancel()
-            return None
-        return _collect(result, names, time.perf_counter() - started)
+    def run(draws, seed, limit=LIMIT_SECONDS, low_rank=False):
+        options = usual | adaptation if low_rank else usual
+        sample = lambda: nutpie.sample(compiled, draws=draws, seed=seed, **options)
+        # One update of a low-rank metric can take minutes.
+        return (_timed_apart if low_rank else _timed)(sample, names, limit)
 
-    run(5, 0, False, tune=5)
+    nutpie.sample(compiled, draws=2, tune=2, seed=0, **usual)
     return run
 
 
@@ -160,11 +142,12 @@ def hopsy_runner(polytope):
         problem, proposal = hopsy.Problem(G, bounds, gaussian), hopsy.TruncatedGaussianProposal
     start = np.zeros(G.shape[1])
 
-    def run(draws, seed, thinning):
+    def run(draws, seed, limit=LIMIT_SECONDS, *, thinning):
         chains = [hopsy.MarkovChain(problem, proposal, starting_point=start) for _ in range(CHAINS)]
         rngs = [hopsy.RandomNumberGenerator(seed, chain) for chain in range(CHAINS)]
-        started = time.perf_counter()
-        states = hopsy.sample(chains, rngs, TUNE + draws, thinning=thinning)[1]
-        return Run(states[:, TUNE:], time.perf_counter() - started)
+        started = time.process_time()
+        states = hopsy.sample(chains, rngs, HOPSY_WARM_UP + draws, thinning=thinning)[1]
+        seconds = time.process_time() - started
+        return Run(states[:, HOPSY_WARM_UP:], seconds) if seconds <= limit else None
 
     return run, rounding

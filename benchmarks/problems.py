@@ -134,16 +134,15 @@ class Problem:
     title: str
     model: Callable
     grows: str = ""
-    for_nuts: tuple[Callable, ...] = ()  # other forms of the model, if NUTS needs them
+    for_nuts: tuple[Callable, ...] | None = None  # its forms for NUTS, if not the model itself
     watched: tuple[str, ...] = ()  # the variables whose ESS counts, if not the free ones
     polytope: Callable | None = None
     thin: tuple[int, ...] = ()  # the thinnings that hopsy tries
-    draws: int = 2000  # halved where the peer takes over 20 s
 
     @property
     def forms(self):
         """The forms that NUTS may choose from."""
-        return self.for_nuts or (self.model,)
+        return (self.model,) if self.for_nuts is None else self.for_nuts
 
     def names(self):
         return self.watched or [variable.name for variable in self.model().free_RVs]
@@ -159,11 +158,11 @@ PROBLEMS = {
     "diabetes-scales": Problem(
         "Diabetes lasso, unknown scales", lambda size=1: lasso(*diabetes(64, size)), "rows"
     ),
-    "wide-lasso": Problem("Lasso, 200 × 500", wide_lasso, "columns", draws=1000),
+    "wide-lasso": Problem("Lasso, 200 × 500", wide_lasso, "columns"),
     "breast-cancer": Problem("Logistic lasso, breast cancer", breast_cancer, "rows"),
-    "tall-logistic": Problem("Logistic lasso, 5,000 × 100", tall_logistic, "rows", draws=1000),
+    "tall-logistic": Problem("Logistic lasso, 5,000 × 100", tall_logistic, "rows"),
     "signal": Problem("Total variation, 200 points", signal, "points"),
-    "image": Problem("Total variation, 64 × 64", image, "pixels", draws=1000),
+    "image": Problem("Total variation, 64 × 64", image, "pixels"),
     "monotone": Problem(
         "Monotone curve, 50 points", monotone, "points", for_nuts=(lambda: monotone(ordered=True),)
     ),

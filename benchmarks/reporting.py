@@ -10,14 +10,20 @@ ROOT = Path(__file__).parents[1]
 RESULTS, FIGURES = ROOT / "benchmarks" / "results", ROOT / "docs" / "figures"
 
 
+def _path(name):
+    return name if isinstance(name, Path) else RESULTS / f"{name}.json"
+
+
 def load(name):
-    path = RESULTS / f"{name}.json"
-    return json.loads(path.read_text()) if path.exists() else {}
+    """Read the results of a study, given its name or a path."""
+    return json.loads(_path(name).read_text()) if _path(name).exists() else {}
 
 
 def save(name, results):
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.json").write_text(json.dumps(results, indent=1) + "\n")
+    """Write the results whole, so that a study that is stopped can be resumed."""
+    draft = _path(name).with_suffix(".draft")
+    draft.write_text(json.dumps(results, indent=1) + "\n")
+    draft.replace(_path(name))
 
 
 def write_section(page, name, text):

@@ -12,37 +12,45 @@ import time
 
 import numpy as np
 
+import pymc_lift
 from benchmarks import contenders, problems, reporting
+from benchmarks.hard import HARD
 from benchmarks.problems import PROBLEMS
 from benchmarks.reporting import figure
 from benchmarks.wider import WIDER
-from pymc_lift.kernel.chain import BOUNCES
-from pymc_lift.kernel.engine import Engine
 
 PAGE = "docs/benchmarks.md"
 COSTS = "seconds", "ms a draw", "bounces", "peak MB"
-REPEATS, LONG_SECONDS = 5, 3.0
+REPEATS, LONG_SECONDS, USUAL_DRAWS = 5, 3.0, 1000
+GROWING = {name: problem for name, problem in (PROBLEMS | HARD).items() if problem.grows}
+
+
+def _one_chain(model, draws, tune):
+    """Return one chain's processor seconds, and its mean bounces a kept draw."""
+    started = time.process_time()
+    result = pymc_lift.sample(draws, tune, 1, 1, 1, model=model, **contenders.QUIET)
+    return time.process_time() - started, float(result.sample_stats["bounces"].mean())
 
 
 def _cost(model, draws=500, tune=150):
-    """Return one chain's seconds, its milliseconds and bounces a kept draw, and peak megabytes."""
-    contenders.run_lift(PROBLEMS["diabetes-10"].model(), 5, 0, tune=5)
-    run, spent = Engine.run, []
+    """Return one chain's seconds, its milliseconds and bounces a kept draw, and peak megabytes.
 
-    def timed(self, *arguments):
-        started = time.perf_counter()
-        run(self, *arguments)
-        spent.append((time.perf_counter() - started, self.chain.stats[:, BOUNCES].mean()))
-
-    Engine.run = timed
-    seconds = contenders.run_lift(model, draws, 1, tune=tune, chains=1).seconds
+    The time of a draw is what further draws add to a run with the same seed.
+    """
+    _one_chain(model, 1, 1)
+    seconds, bounces = _one_chain(model, draws, tune)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    kept_seconds, bounces = spent[-1]
-    return seconds, 1000 * kept_seconds / draws, bounces, peak
+    without_draws, _ = _one_chain(model, 1, tune)
+    added = seconds - without_draws
+    # A difference must stand clear of the noise in its two terms.
+    while added < max(0.2, without_draws / 3):
+        draws *= 4
+        added = _one_chain(model, draws, tune)[0] - without_draws
+    return seconds, 1000 * added / draws, bounces, peak
 
 
 def grown(name, size):
-    return _cost(PROBLEMS[name].model(size))
+    return _cost(GROWING[name].model(size))
 
 
 def large_image():
@@ -61,22 +69,28 @@ def first_result(name, peer):
     model, names = (problem.forms[0] if peer else problem.model)(), problem.names()
     started = time.perf_counter()
     if peer:
-        contenders.nutpie_runner(model, names)(1000, 1, low_rank=False)
+        contenders.nutpie_runner(model, names)(1000, 1)
     else:
         contenders.run_lift(model, 1000, 1)
     return time.perf_counter() - started
 
 
+def _elapsed(model, draws, cores):
+    started = time.perf_counter()
+    pymc_lift.sample(draws, chains=2, cores=cores, random_seed=1, model=model, **contenders.QUIET)
+    return time.perf_counter() - started
+
+
 def _gain(model, draws):
     """Return the mean seconds on one core, and their ratio to those on two."""
-    seconds = [contenders.run_lift(model, draws, 1, cores=c).seconds for c in (1, 2) * REPEATS]
+    seconds = [_elapsed(model, draws, cores) for cores in (1, 2) * REPEATS]
     one, two = np.reshape(seconds, (-1, 2)).mean(axis=0)
     return one, one / two
 
 
 def speed_up(name):
-    """Return `_gain` at the problem's own length, and then at one that makes the run long."""
-    model, draws = PROBLEMS[name].model(), PROBLEMS[name].draws
+    """Return `_gain` at the usual length, and then at one that makes the run long."""
+    model, draws = PROBLEMS[name].model(), USUAL_DRAWS
     contenders.run_lift(model, 5, 0, tune=5)
     usual = _gain(model, draws)
     if usual[0] >= LONG_SECONDS:
@@ -98,7 +112,7 @@ def fresh(function, *arguments, **environment):
 
 def growth():
     rows = []
-    for name, problem in PROBLEMS.items():
+    for name, problem in GROWING.items():
         costs = zip(fresh(grown, name, 1), fresh(grown, name, 10), strict=True)
         rows.append(
             [problem.title, problem.grows, *(f"{figure(a)} → {figure(b)}" for a, b in costs)]
