@@ -1,1 +1,1 @@
-"""What programs and files of release 0.1.0 rely on."""
+"""What programs and files of earlier releases rely on."""

@@ -71,23 +71,26 @@ def parameters(path):
     ]
 
 
-def public_paths():
+def public_paths(named):
     for suffix in WHOLE:
         module = pkgutil.resolve_name(f"pymc_lift{suffix}")
         for name, value in vars(module).items():
             home = module.__name__ if suffix != ".convex" else "pymc_lift"
             if not name.startswith("_") and str(getattr(value, "__module__", "")).startswith(home):
                 yield f"{module.__name__}.{name}"
-    yield from (f"pymc_lift.{path}" for path in NAMED.split())
+    yield from (f"pymc_lift.{path}" for path in named.split())
     yield from (f"pymc_lift.convex.{path}" for path in METHODS.split())
+
+
+def write_names(folder, named):
+    paths = sorted(public_paths(named))
+    lines = (f"{json.dumps(path)}: {json.dumps(parameters(path))}" for path in paths)
+    (folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def main():
     STORED.mkdir(exist_ok=True)
-    lines = (
-        f"{json.dumps(path)}: {json.dumps(parameters(path))}" for path in sorted(public_paths())
-    )
-    (STORED / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write_names(STORED, NAMED)
     states = {}
     for name, build in MODELS.items():
         with pm.Model() as model:

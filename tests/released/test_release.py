@@ -1,8 +1,9 @@
-"""The names, traces and step states of release 0.1.0, which `record.py` stored."""
+"""The names of each release, and the traces and step states that `record.py` stored of 0.1.0."""
 
 import importlib
 import json
 import pickle
+import pkgutil
 import shutil
 
 import numpy as np
@@ -16,20 +17,27 @@ import pymc_lift as pl
 from tests.montecarlo import assert_follows
 from tests.released.record import MODELS, SERIES, STORED, directory, parameters
 
-NAMES = json.loads((STORED / "names.json").read_text())
-del NAMES["pymc_lift.convex.Term"][4:]  # its other fields were never documented
+NAMES = {
+    (release, path): lines
+    for release in ("0.1.0", "0.2.0")
+    for path, lines in json.loads((STORED.parent / release / "names.json").read_text()).items()
+}
+for release in ("0.1.0", "0.2.0"):
+    del NAMES[release, "pymc_lift.convex.Term"][4:]  # its other fields were never documented
 
 
 def stored():
     return pickle.loads((STORED / f"{SERIES}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_a_name_is_imported_and_called_as_before(path):
-    if path.rpartition(".")[0] not in ("pymc_lift.convex.Function", "pymc_lift.convex.ConvexSet"):
-        module, _, name = path.rpartition(".")
-        assert hasattr(importlib.import_module(module), name)
-    old, new = ([line.split() for line in lines] for lines in (NAMES[path], parameters(path)))
+@pytest.mark.parametrize(("release", "path"), NAMES)
+def test_a_name_is_imported_and_called_as_before(release, path):
+    owner, _, name = path.rpartition(".")
+    is_class = owner.rpartition(".")[2][0].isupper()
+    assert hasattr((pkgutil.resolve_name if is_class else importlib.import_module)(owner), name)
+    old, new = (
+        [line.split() for line in lines] for lines in (NAMES[release, path], parameters(path))
+    )
     in_order = lambda listed: [name for name, kind, _ in listed if kind.startswith("POSITIONAL")]
     required = lambda listed: {n for n, k, need in listed if need == "required" and "VAR" not in k}
     if old:
