@@ -18,7 +18,10 @@ BELOW["runs"] = BELOW["kernel"] | {"kernel", "graph"} | OUTSIDE
 BELOW["diagnostics"] = BELOW["evidence"] = BELOW["runs"] | {"runs"}
 # Within a layer, a stage may import those before it.
 STAGES = {
-    "graph": ["tensors", "model", "curvature", "terms", "priors", "joint", "checks", "assembly"],
+    "graph": [
+        *("tensors", "model", "compiled", "curvature", "terms", "priors"),
+        *("joint", "checks", "assembly"),
+    ],
     "geometry": ["interior", "properness", "metric", "mode"],
     "kernel": ["state", "proximal", "flight", "scales", "tuning"],
 }

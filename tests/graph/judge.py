@@ -15,7 +15,7 @@ from pytensor.compile.mode import Mode
 from pymc_lift import ImproperPosteriorError, InfeasibleError, InputError, NotLogConcaveError
 from pymc_lift.convex.scale import weights_at
 from pymc_lift.graph import read_model
-from pymc_lift.graph.joint.programs import Program, program_for
+from pymc_lift.graph.compiled.programs import Program, program_for
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.tensors.nodes import untraced
 from pymc_lift.runs.preparation import default_start, survey_block

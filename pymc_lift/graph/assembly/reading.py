@@ -18,7 +18,7 @@ from pymc_lift.graph.assembly.choice import Chooser
 from pymc_lift.graph.assembly.division import Divider, Division, Wishes, lift_block
 from pymc_lift.graph.assembly.scales import read_scales
 from pymc_lift.graph.checks import verification
-from pymc_lift.graph.joint.functions import ProgramFunction
+from pymc_lift.graph.compiled.functions import ProgramFunction
 from pymc_lift.graph.model import deterministics
 from pymc_lift.graph.model.coordinates import Logs, Point
 from pymc_lift.graph.model.data import SeenData

@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_lift.convex.target import Term
-from pymc_lift.graph.joint.functions import ProgramFunction
-from pymc_lift.graph.joint.programs import program_for
-from pymc_lift.graph.joint.recipes import Writer
+from pymc_lift.graph.compiled.functions import ProgramFunction
+from pymc_lift.graph.compiled.programs import program_for
+from pymc_lift.graph.compiled.recipes import Writer
 from pymc_lift.graph.model.coordinates import Coordinates
 from pymc_lift.graph.tensors.interpreter import Values
 from pymc_lift.graph.tensors.nodes import Node

@@ -14,13 +14,13 @@ from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaError
 from numpy.typing import ArrayLike
 from pytensor.gradient import NullTypeGradError
-from scipy import sparse
 
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.opaque import OpaqueFunction
 from pymc_lift.convex.oracle import Oracle
 from pymc_lift.convex.solvers import prox_by_bundle
 from pymc_lift.errors import NotLogConcaveError, OracleError
+from pymc_lift.graph.compiled.recipes import fingerprint
 from pymc_lift.graph.curvature.forms import Form
 from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.refusals import describe
@@ -158,13 +158,6 @@ class CompiledFunction(OpaqueFunction):
             f"'{name}' is listed in assume_convex, but it is not log-concave: one of its tangents "
             "crosses it. Remove it from assume_convex, and leave its variables to another sampler."
         )
-
-
-def fingerprint(value: Value) -> Hashable:
-    """Return something hashable that tells a constant from others."""
-    if sparse.issparse(value):
-        return value.shape, *(getattr(value, k).tobytes() for k in ("data", "indices", "indptr"))
-    return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else repr(value)
 
 
 def compile_sum(

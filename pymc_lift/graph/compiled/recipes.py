@@ -11,8 +11,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Op
+from scipy import sparse
 
-from pymc_lift.graph.tensors.interpreter import Values
+from pymc_lift.graph.tensors.interpreter import Value, Values
 from pymc_lift.graph.tensors.lowering import in_double
 from pymc_lift.graph.tensors.nodes import (
     Node,
@@ -23,7 +24,6 @@ from pymc_lift.graph.tensors.nodes import (
     operands,
     walk,
 )
-from pymc_lift.graph.terms.compiled import fingerprint
 
 # Integer arrays up to this size are shapes and axes, which must be known when compiling.
 _SHORT = 8
@@ -90,6 +90,13 @@ def _identity(op: Op) -> Hashable:
     """Return what tells an Op from others. One of a user's may hold data that it never compares."""
     inner = getattr(op, "scalar_op", None) or getattr(op, "core_op", op)
     return op if type(inner).__module__.startswith(("pytensor.", "pymc.")) else (id(op), op)
+
+
+def fingerprint(value: Value) -> Hashable:
+    """Return something hashable that tells a constant from others."""
+    if sparse.issparse(value):
+        return value.shape, *(getattr(value, k).tobytes() for k in ("data", "indices", "indptr"))
+    return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else repr(value)
 
 
 class Writer:

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_lift.convex.custom import Bridge
 from pymc_lift.convex.oracle import Oracle
 from pymc_lift.convex.smooth import SmoothFunction
-from pymc_lift.graph.joint.programs import Program
+from pymc_lift.graph.compiled.programs import Program
 
 
 class ProgramFunction(SmoothFunction):

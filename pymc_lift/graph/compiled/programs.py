@@ -20,8 +20,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.utils import MethodNotDefined
 
 from pymc_lift.convex.oracle import Oracle
-from pymc_lift.graph.joint.recipes import Blank, Recipe
-from pymc_lift.graph.joint.vectorised import vectorised_mode
+from pymc_lift.graph.compiled.recipes import Blank, Recipe
+from pymc_lift.graph.compiled.vectorised import vectorised_mode
 from pymc_lift.graph.tensors.nodes import Node, untraced
 from pymc_lift.native.compiler import compile_callback
 

@@ -1,0 +1,1 @@
+"""From PyTensor expressions to oracles in machine code."""
