@@ -163,7 +163,6 @@ def uncompiled():
 
 
 BAD = {
-    "gradient of 'bad'": lambda x: pm.Potential("bad", pt.sqrt(pt.maximum(x[0] - 1e3, 0) * x[1])),
     "log-probability of 'bad'": lambda x: pm.StudentT("bad", nu=3, mu=x, observed=[np.inf, 1]),
     "'bad', though none was proved absent.*initvals": lambda x: pl.constrain(
         "bad", pt.sin(x.prod()) >= 2

@@ -7,6 +7,7 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_lift.convex.failures import Failure
 from pymc_lift.convex.oracle import Oracle, Routine, ask_each, ask_prox
 from pymc_lift.convex.solvers import prox_by_bisection, prox_by_bundle
 from pymc_lift.errors import InputError, OracleError
@@ -117,6 +118,13 @@ class Function:
     def failure(self, oracle: Oracle) -> BaseException:
         """Return the error to raise after the oracle answered NaN."""
         return OracleError(f"The oracle of '{self.label}' returned NaN. Check its input.")
+
+    def failures(self, oracle: Oracle) -> list[Failure]:
+        """List what could not be computed, and was carried on from, since the oracle last forgot.
+
+        It takes no time unless something failed.
+        """
+        return []
 
     def accusation(self, name: str) -> Exception:
         """Return the error to raise after the oracle cut off a feasible point."""

@@ -12,7 +12,7 @@ from numba.core.ccallback import CFunc
 
 from pymc_lift.native.compiler import compile_callback, compiled
 from pymc_lift.native.linear import copy
-from pymc_lift.native.records import Record, Table, Vector, call
+from pymc_lift.native.records import Indices, Record, Table, Vector, call
 
 # NumPy integers, since Numba would compile a callee again for each Python literal.
 VALUE, SLOPE, BOTH = np.array([1, 2, 3], dtype=np.int64)
@@ -26,6 +26,10 @@ class Oracle(Record):
     ``prox`` reads ``z`` and ``step``, and sets ``out``. An inexact prox also sets
     ``excess``: how far to lower the plane through ``out``, of slope ``(z - out) / step``,
     so that it lies under the function. ``params`` has one column for each entry of ``z``.
+
+    A function that PyTensor computes is guarded (`pymc_lift.convex.guard`): ``evaluate`` calls
+    its ``formula``, which tells its ``outcome``. ``failed`` counts each kind of failure, and
+    ``failed_at`` holds a point of each.
     """
 
     evaluate: int
@@ -38,6 +42,14 @@ class Oracle(Record):
     slope: Vector
     out: Vector
     excess: float
+    formula: int
+    outcome: int
+    failed: Indices
+    failed_at: Table
+
+    def forget_failures(self) -> None:
+        """Count failures afresh, as at the end of warm-up."""
+        self.failed[:] = 0
 
 
 class Routine:

@@ -13,6 +13,7 @@ from pymc_lift.graph.assembly.changes import Change
 from pymc_lift.graph.assembly.choice import Chooser
 from pymc_lift.graph.assembly.scales import read_scales
 from pymc_lift.graph.assembly.tracker import Tracker
+from pymc_lift.graph.compiled.programs import energy, largest_gap
 from pymc_lift.graph.curvature.refusals import describe, not_finite
 from pymc_lift.graph.joint.demands import Demand, Probes, find_demands
 from pymc_lift.graph.joint.gaussians import shortened
@@ -113,8 +114,8 @@ class Divider:
         for name, node in idle:
             if not (masks[node] or np.isfinite(values[node]).all()):
                 raise not_finite(name)
-        remainder = Compiled(values, coordinates, logs, False) if logs or transformed else None
-        curved = Compiled(values, coordinates, parts.gaps, True) if parts.gaps else None
+        remainder = Compiled(values, coordinates, logs, energy) if logs or transformed else None
+        curved = Compiled(values, coordinates, parts.gaps, largest_gap) if parts.gaps else None
         scaled = list(found.values())
         return Division(
             coordinates, tracker, scaled, remainder, curved, parts.unlifted, parts.gaps, idle

@@ -18,7 +18,7 @@ from pymc_lift.graph.assembly.choice import Chooser
 from pymc_lift.graph.assembly.division import Divider, Division, Wishes, lift_block
 from pymc_lift.graph.assembly.scales import read_scales
 from pymc_lift.graph.checks import verification
-from pymc_lift.graph.compiled.functions import ProgramFunction
+from pymc_lift.graph.compiled.functions import SmoothProgram
 from pymc_lift.graph.model import deterministics
 from pymc_lift.graph.model.coordinates import Logs, Point
 from pymc_lift.graph.model.data import SeenData
@@ -152,7 +152,7 @@ class Reading:
         terms = [
             replace(term, function=term.function.with_setting(0.0))
             for term in self.target.remainder
-            if isinstance(term.function, ProgramFunction)
+            if isinstance(term.function, SmoothProgram)
         ]
         return replace(self.target, remainder=tuple(terms))
 

@@ -16,12 +16,12 @@ from pymc_lift.convex.target import Target
 from pymc_lift.errors import LiftError, ModelMismatchError, quote
 from pymc_lift.graph.checks import probes
 from pymc_lift.graph.checks.references import Arithmetic, Placement, References
+from pymc_lift.graph.compiled.functions import ConvexProgram
 from pymc_lift.graph.model.factors import Factor, ModelGraph, impossible
 from pymc_lift.graph.model.transforms import Foreign
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.tensors.interpreter import Values
 from pymc_lift.graph.tensors.operations import TOLERANCES
-from pymc_lift.graph.terms.compiled import CompiledFunction
 
 # In PyMC's space. The second changes the sign of a made-up value.
 _MOVES = (0.4, -1.3)
@@ -72,7 +72,7 @@ def _agree(ours: np.ndarray, theirs: np.ndarray, noise: np.ndarray | float) -> b
 def _calls_python(share: Target) -> bool:
     """Tell whether a share has an oracle of the user's, which is not asked in odd places."""
     functions = (term.function for term in share.every_term)
-    return any(f.opaque and not isinstance(f, CompiledFunction) for f in functions)
+    return any(f.opaque and not isinstance(f, ConvexProgram) for f in functions)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Machine code for the value and the gradient of a recipe."""
+"""Machine code for a value and its gradient, made of a recipe's outputs."""
 
 import logging
 import math
@@ -6,92 +6,93 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+from typing import TypeAlias
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from numba.core.ccallback import CFunc
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.utils import MethodNotDefined
 
+from pymc_lift.convex.guard import ANSWERED, EXCEPTION, RAISED
 from pymc_lift.convex.oracle import Oracle
-from pymc_lift.graph.compiled.recipes import Blank, Recipe
+from pymc_lift.graph.compiled.gradients import NoGradient, gradient, joined
+from pymc_lift.graph.compiled.inquest import Inquest
+from pymc_lift.graph.compiled.recipes import Blank, Recipe, cut
 from pymc_lift.graph.compiled.vectorised import vectorised_mode
 from pymc_lift.graph.tensors.nodes import Node, untraced
 from pymc_lift.native.compiler import compile_callback
 
-# What PyTensor raises for an Op without a gradient depends on how the Op was made.
-_NO_GRADIENT = NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError
 _IN_PYTHON = "Numba will use object mode"
 _log = logging.getLogger("pymc")
 _lock = threading.RLock()
 
-# From z and the given numbers to the value with its owner, and the gradient.
-Kernel = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]
+# From a recipe's outputs and inputs, and a vector of settings, to a head and the gradient. The
+# head is the value, and perhaps the number of the output that it belongs to.
+Objective: TypeAlias = Callable[[list[Node], list[Node], Node], tuple[list[Node], Node]]
+# From z and the given numbers, of which the settings come first, to the head and the gradient.
+Kernel: TypeAlias = Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]
 
 
-def _joined(arrays: Sequence[Node]) -> Node:
-    return pt.concatenate([array.ravel() for array in arrays])
+def energy(outputs: list[Node], inputs: list[Node], settings: Node) -> tuple[list[Node], Node]:
+    """Negate a sum of log-densities. The setting multiplies the last, which is the log-Jacobian."""
+    *logs, jacobian = (output.sum() for output in outputs)
+    value = rewrite_pregrad(-pt.add(*logs, settings[0] * jacobian))
+    return [value], gradient(value, inputs)
 
 
-def _gradient(
-    cost: Node | None, inputs: Sequence[Node], known: dict[Node, Node] | None = None
-) -> list[Node]:
-    options = {"disconnected_inputs": "ignore", "return_disconnected": "zero"}
-    return pytensor.grad(cost, list(inputs), known_grads=known, **options)
+def largest_gap(outputs: list[Node], inputs: list[Node], settings: Node) -> tuple[list[Node], Node]:
+    """Take the largest entry. A positive setting is the margin of `SmoothFunction.shortfall`."""
+    gaps, margin = rewrite_pregrad(joined(outputs)), settings[0]
+    levels = pt.switch(pt.isnan(gaps), np.inf, gaps)
+    top, lack = pt.argmax(levels), pt.maximum(levels + margin, 0.0)
+    # NaN is no failure where another constraint is broken anyway.
+    largest = pt.switch(pt.any(gaps > 0), levels[top], gaps[top])
+    value = pt.switch(margin > 0, pt.sum(lack**2), largest)
+    weights = pt.switch(margin > 0, 2 * lack, pt.eq(pt.arange(gaps.size), top))
+    owner = pt.sum(top >= pt.cumsum([output.size for output in outputs]))
+    return [value, owner], gradient(None, inputs, {gaps: weights})
+
+
+def weighted_sum(
+    outputs: list[Node], inputs: list[Node], settings: Node
+) -> tuple[list[Node], Node]:
+    """Sum all entries. The settings are the lower and upper bounds of z, and then the weights."""
+    weights = settings[2 * sum(math.prod(node.type.shape) for node in inputs) :]
+    value = pt.switch(pt.eq(weights, 0), 0.0, weights * joined(outputs)).sum()
+    return [value], gradient(value, inputs)
 
 
 class Program:
-    """The energy that a recipe's outputs sum to, or else the largest of their entries.
+    """An objective of a recipe's outputs, with so many settings."""
 
-    The first given number is a setting. For an energy it multiplies the last output, which is
-    the log-Jacobian. For gaps, a positive one is the margin of `SmoothFunction.shortfall`.
-    """
+    def __init__(self, recipe: Recipe, objective: Objective, settings: int) -> None:
+        self.recipe, self.objective, self.settings = recipe, objective, settings
+        self.inquest = Inquest(recipe)
 
-    def __init__(self, recipe: Recipe, of_gaps: bool) -> None:
-        self.recipe, self.of_gaps = recipe, of_gaps
-
-    def __reduce__(self) -> tuple[Callable[[Recipe, bool], "Program"], tuple[Recipe, bool]]:
-        return program_for, (self.recipe, self.of_gaps)
+    def __reduce__(self) -> tuple[Callable[..., "Program"], tuple[Recipe, Objective, int]]:
+        return program_for, (self.recipe, self.objective, self.settings)
 
     @cached_property
     @untraced()
     def _graph(self) -> tuple[list[Node], list[Node]] | None:
         blanks, outputs = self.recipe.build()
-        setting, inputs = pt.dscalar(), [n for n, blank in blanks.items() if blank.vector == "z"]
+        inputs = [node for node, blank in blanks.items() if blank.vector == "z"]
+        settings = pt.tensor(dtype="float64", shape=(self.settings,))
         try:
-            if self.of_gaps:
-                head, slopes = _largest(outputs, inputs, setting)
-            else:
-                *logs, jacobian = (output.sum() for output in outputs)
-                energy = rewrite_pregrad(-pt.add(*logs, setting * jacobian))
-                head, slopes = [energy, 0.0], _gradient(energy, inputs)
-        except _NO_GRADIENT:
+            head, slope = self.objective(outputs, inputs, settings)
+        except NoGradient:
             return None
-        blanks = {setting: Blank("given", (), "float64")} | blanks
-        return _from_vectors(blanks, [pt.stack(head).astype("float64"), _joined(slopes)])
+        blanks = {settings: Blank("given", (self.settings,), "float64")} | blanks
+        return _from_vectors(blanks, [pt.stack(head).astype("float64"), slope])
 
     @property
     def has_gradient(self) -> bool:
         """Whether PyTensor can differentiate it."""
         return self._graph is not None
-
-    def without_gradient(self) -> list[tuple[int, int]]:
-        """List the pairs of an output and an input between which there is no gradient."""
-        (blanks, outputs), found = self.recipe.build(), []
-        inputs = [node for node, blank in blanks.items() if blank.vector == "z"]
-        for k, output in enumerate(outputs):
-            for j, given in enumerate(inputs):
-                try:
-                    _gradient(output.sum().astype("float64"), [given])
-                except _NO_GRADIENT:
-                    found.append((k, j))
-        return found
 
     def _compile(self, mode: Mode | str | None) -> Kernel:
         assert self._graph is not None
@@ -112,52 +113,26 @@ class Program:
 
     @property
     def address(self) -> int | None:
-        """Where the machine code starts, unless an Op needs Python. The first use compiles."""
+        """Where the formula starts, unless an Op needs Python. The first use compiles."""
         with _lock:
             return self._code.address if isinstance(self._code, CFunc) else None
 
     def answer(self, oracle: Oracle) -> None:
-        """Evaluate through Python."""
+        """Be the formula, in Python. An exception of the user's own stops the run."""
         try:
             with _lock, np.errstate(all="ignore"):
-                head, slope = self._code(oracle.z.copy(), oracle.params[0])
-        except (np.linalg.LinAlgError, ParameterValueError):
-            oracle.value = np.inf
-        else:
-            oracle.value = np.inf if np.isnan(head[0]) else head[0]
-            oracle.out[0], oracle.slope[:] = head[1], slope
-
-    def faults(self, z: np.ndarray, given: np.ndarray) -> dict[int, str]:
-        """Say of each output that is at fault what is not finite at ``z``."""
-        blanks, outputs = self.recipe.build()
-        found: dict[int, str] = {}
-        inputs = [node for node, blank in blanks.items() if blank.vector == "z"]
-        for k, output in enumerate(outputs):
-            value = rewrite_pregrad(output.sum().astype("float64"))
-            graph = _from_vectors(blanks, [value, _joined(_gradient(value, inputs))])
-            function = compile_function(*graph, mode="FAST_COMPILE", on_unused_input="ignore")
-            try:
-                with np.errstate(all="ignore"):
-                    parts = function(z, given[1:])
-            except Exception:  # which the machine code counts as a density of zero
-                parts = np.nan, np.nan
-            for fault, part in zip(("log-probability", "gradient"), parts, strict=True):
-                if not np.isfinite(part).all():
-                    found.setdefault(k, fault)
-        return found
-
-
-def _largest(
-    outputs: list[Node], inputs: list[Node], margin: Node
-) -> tuple[list[Node], list[Node]]:
-    """Return the largest gap with its output's number, or the shortfall, and the gradient."""
-    gaps = rewrite_pregrad(_joined(outputs))
-    levels = pt.switch(pt.isnan(gaps), np.inf, gaps)
-    top, lack = pt.argmax(levels), pt.maximum(levels + margin, 0.0)
-    value = pt.switch(margin > 0, pt.sum(lack**2), levels[top])
-    weights = pt.switch(margin > 0, 2 * lack, pt.eq(pt.arange(gaps.size), top))
-    owner = pt.sum(top >= pt.cumsum([output.size for output in outputs]))
-    return [value, owner], _gradient(None, inputs, {gaps: weights})
+                head, oracle.slope[:] = self._code(oracle.z.copy(), oracle.params[0])
+        except np.linalg.LinAlgError:
+            oracle.outcome = RAISED
+            return
+        except ParameterValueError:
+            head = np.array([np.inf])
+        except Exception:
+            oracle.failed_at[EXCEPTION] = oracle.z
+            raise
+        oracle.value = head[0]
+        oracle.out[: head.size - 1] = head[1:]
+        oracle.outcome = ANSWERED
 
 
 def _from_vectors(blanks: dict[Node, Blank], outputs: list[Node]) -> tuple[list[Node], list[Node]]:
@@ -166,31 +141,29 @@ def _from_vectors(blanks: dict[Node, Blank], outputs: list[Node]) -> tuple[list[
     for blank in blanks.values():
         sizes[blank.vector] += math.prod(blank.shape)
     vectors = {name: pt.tensor(dtype="float64", shape=(size,)) for name, size in sizes.items()}
-    starts, parts = dict.fromkeys(sizes, 0), {}
-    for node, (name, shape, dtype) in blanks.items():
-        start = starts[name]
-        stop = starts[name] = start + math.prod(shape)
-        part = vectors[name][start:stop].reshape(shape) if shape else vectors[name][start]
-        parts[node] = node.type.filter_variable(part.astype(dtype))
+    parts = {node: node.type.filter_variable(part) for node, part in cut(blanks, vectors).items()}
     return list(vectors.values()), graph_replace(outputs, parts, strict=False)
 
 
 def _native(kernel: Kernel) -> Callable[[Oracle], None]:
-    def evaluate(oracle: Oracle) -> None:
-        oracle.value = np.inf
+    def formula(oracle: Oracle) -> None:
+        oracle.outcome = RAISED
         try:
             head, slope = kernel(oracle.z, oracle.params[0])
-        except Exception:  # a factorisation that fails, say
+        except Exception:
             return
-        if not np.isnan(head[0]):
-            oracle.value, oracle.out[0] = head[0], head[1]
+        oracle.value = head[0]
+        for i in range(1, head.size):
+            oracle.out[i - 1] = head[i]
         for i in range(slope.size):
             oracle.slope[i] = slope[i]
+        oracle.outcome = ANSWERED
 
-    return evaluate
+    return formula
 
 
-@lru_cache(maxsize=32)
-def program_for(recipe: Recipe, of_gaps: bool) -> Program:
+# A model's terms must all fit, since some are read again at every draw.
+@lru_cache(maxsize=512)
+def program_for(recipe: Recipe, objective: Objective, settings: int) -> Program:
     """Return the program of a recipe, which an earlier model may have compiled."""
-    return Program(recipe, of_gaps)
+    return Program(recipe, objective, settings)

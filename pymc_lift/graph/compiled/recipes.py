@@ -3,6 +3,7 @@
 Two models that differ in their data alone have equal recipes, and so share their machine code.
 """
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -72,6 +73,17 @@ class Recipe:
         return blanks, [entries[k] for k in self.outputs]
 
 
+def cut(blanks: Mapping[Node, Blank], vectors: Mapping[str, Value]) -> dict[Node, Value]:
+    """Return each blank's part of the vectors, which may be arrays or nodes."""
+    starts, parts = dict.fromkeys(vectors, 0), {}
+    for node, (name, shape, dtype) in blanks.items():
+        start = starts[name]
+        stop = starts[name] = start + math.prod(shape)
+        part = vectors[name][start:stop].reshape(shape) if shape else vectors[name][start]
+        parts[node] = part.astype(dtype)
+    return parts
+
+
 def _loosened(node: Node, shape: tuple[int | None, ...], unknown: Node) -> Node:
     """Hide the lengths of one that the model did not declare, since a loop refuses them."""
     now = getattr(node.type, "shape", ())
@@ -92,7 +104,7 @@ def _identity(op: Op) -> Hashable:
     return op if type(inner).__module__.startswith(("pytensor.", "pymc.")) else (id(op), op)
 
 
-def fingerprint(value: Value) -> Hashable:
+def _fingerprint(value: Value) -> Hashable:
     """Return something hashable that tells a constant from others."""
     if sparse.issparse(value):
         return value.shape, *(getattr(value, k).tobytes() for k in ("data", "indices", "indptr"))
@@ -201,7 +213,7 @@ class Writer:
             return self._add([node], blank, blank)
         else:
             constant = pt.constant(np.array(value, "float64" if is_real(node) else node.dtype))
-        self._add([node], constant, (constant.type, fingerprint(constant.data)))
+        self._add([node], constant, (constant.type, _fingerprint(constant.data)))
 
     def numbers(self) -> np.ndarray:
         """Return the given values as they now are."""

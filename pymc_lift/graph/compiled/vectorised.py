@@ -83,7 +83,8 @@ def _loop(name: str) -> tuple[Callable[..., np.ndarray], str]:
         return result
 
     modules = sys.modules[__name__], elementary
-    source = name + "".join(map(inspect.getsource, modules))
+    # Cached code imports this module by its name, so the key must change if the file moves.
+    source = __name__ + name + "".join(map(inspect.getsource, modules))
     flags = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
     loop = numba.njit(no_cpython_wrapper=True, **flags)(
         {"Dot": product, "Pow": of_two}.get(name, of_one)

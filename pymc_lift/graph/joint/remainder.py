@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_lift.convex.target import Term
-from pymc_lift.graph.compiled.functions import ProgramFunction
-from pymc_lift.graph.compiled.programs import program_for
+from pymc_lift.graph.compiled.functions import SmoothProgram
+from pymc_lift.graph.compiled.programs import Objective, energy, program_for
 from pymc_lift.graph.compiled.recipes import Writer
 from pymc_lift.graph.model.coordinates import Coordinates
 from pymc_lift.graph.tensors.interpreter import Values
@@ -34,25 +34,27 @@ class Compiled:
     """
 
     def __init__(
-        self, values: Values, coordinates: Coordinates, parts: Sequence[Named], of_gaps: bool
+        self, values: Values, coordinates: Coordinates, parts: Sequence[Named], objective: Objective
     ) -> None:
         self.names, outputs = tuple(part.name for part in parts), [part.node for part in parts]
-        if not of_gaps:
+        if objective is energy:
             jacobians = (own.jacobian.sum() for own in coordinates.transformed.values())
             outputs.append(values.graph.add(sum(jacobians, pt.zeros((), "float64"))))
         leaves: Mapping[Node, slice] = coordinates.leaves
         meanings = {v.node: own.natural for v, own in coordinates.transformed.items()}
         writer = self._writer = Writer(values, outputs, list(leaves), meanings)
         self.mask = values.graph.mask(writer.given)
-        self._program = program_for(writer.recipe, of_gaps)
+        self._program = program_for(writer.recipe, objective, 1)
         entries = np.arange(coordinates.dim)
         rows = np.concatenate([entries[leaves[node]] for node in writer.used])
         self._matrix = matrices.identity(coordinates.dim)[rows]
 
     def term(self) -> Term:
         """Return it at the present values of the data and the outside variables."""
-        given = np.append(float(not self._program.of_gaps), self._writer.numbers())
-        function = ProgramFunction(self._program, given, self.names)
+        # The Jacobian counts once, and a wall has no margin.
+        setting = 1.0 if self._program.objective is energy else 0.0
+        given = np.append(setting, self._writer.numbers())
+        function = SmoothProgram(self._program, given, self.names)
         return Term(function, self._matrix, np.zeros(self._matrix.shape[0]), names=self.names)
 
     def without_gradient(self) -> dict[int, str]:
@@ -61,4 +63,4 @@ class Compiled:
             return {}
         masks, used = self._writer.masks, self._writer.used
         names = (*self.names, "a transform")
-        return {masks[used[j]]: names[k] for k, j in self._program.without_gradient()}
+        return {masks[used[j]]: names[k] for k, j in self._program.inquest.without_gradient()}

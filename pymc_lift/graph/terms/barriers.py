@@ -143,7 +143,7 @@ class SetBuilder:
         body = self.prover.graph.add(pt.sub(*atom.sides))
         for row in rows:
             weights = np.eye(1, atom.size, row).reshape(self.prover.values.shape(body))
-            compiled = compile_sum(self.prover, [body], [weights], culprit is None)
+            compiled = compile_sum(self.prover, self.name, [body], [weights], culprit is None)
             self.contribution.regions.append([Summand(*compiled)])
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import Total
 from pymc_lift.convex.target import Region, Rows, Target, Term
+from pymc_lift.graph.compiled.functions import ConvexProgram
 from pymc_lift.graph.curvature.atoms import Atom
 from pymc_lift.graph.curvature.forms import Form
 from pymc_lift.graph.curvature.stacking import Stacking
-from pymc_lift.graph.terms.compiled import CompiledFunction
 from pymc_lift.graph.terms.monomials import ONE, Monomial
 from pymc_lift.native import matrices
 from pymc_lift.native.matrices import finite
@@ -71,7 +71,7 @@ class Contribution:
     def compiled(self) -> bool:
         """Whether any of the functions comes from PyTensor."""
         every = [*self.terms, *(term for region in self.regions for term in region)]
-        return any(isinstance(term.function, CompiledFunction) for term in every)
+        return any(isinstance(term.function, ConvexProgram) for term in every)
 
     def target(self, stacking: Stacking, name: str, role: str, slots: Slots) -> Target:
         """Express the contribution in x."""

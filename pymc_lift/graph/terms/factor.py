@@ -183,7 +183,7 @@ class FactorReading:
                 found = self._sum(prover, energies, constant=bool(weight))
                 contribution.terms += [summand._replace(weight=weight) for summand in found]
         if self._whole:
-            whole = compile_sum(prover, [self.factor.reference], [-1.0], proved=False)
+            whole = compile_sum(prover, self.factor.name, [self.factor.reference], [-1.0], False)
             contribution.terms.append(Summand(*whole))
         self.constrains |= bool(contribution.walls or contribution.regions)
         return contribution
@@ -219,14 +219,13 @@ class FactorReading:
         culprit = next(filter(None, culprits), None)
         if culprit is None:
             found = summands(total, self.factor.name, constant)
-            return [*found, _compiled(prover, list(composed), True)] if composed else found
+            return [*found, self._compiled(prover, list(composed), True)] if composed else found
         if not self._assumed:
             raise blame(culprit)
         if len(self._groups) > 1:
             raise _Unproved
-        return [_compiled(prover, list(energies), False)]
+        return [self._compiled(prover, list(energies), False)]
 
-
-def _compiled(prover: Prover, pieces: list[Piece], proved: bool) -> Summand:
-    bodies, weights = [piece.body for piece in pieces], [-piece.coefficient for piece in pieces]
-    return Summand(*compile_sum(prover, bodies, weights, proved))
+    def _compiled(self, prover: Prover, pieces: list[Piece], proved: bool) -> Summand:
+        bodies, weights = [piece.body for piece in pieces], [-piece.coefficient for piece in pieces]
+        return Summand(*compile_sum(prover, self.factor.name, bodies, weights, proved))
