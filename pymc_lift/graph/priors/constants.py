@@ -9,10 +9,9 @@ from pymc import Model
 
 from pymc_lift.errors import InputError, quote
 from pymc_lift.graph.model.factors import ModelGraph
-from pymc_lift.graph.priors.invariance import are_proportional, moved
+from pymc_lift.graph.priors.expansion import Expander
 from pymc_lift.graph.priors.ranks import affine_map, penalised_map
 from pymc_lift.graph.priors.roles import EXACT_CONSTANT
-from pymc_lift.graph.tensors.interpreter import Values
 from pymc_lift.graph.tensors.nodes import Node, is_scalar
 
 
@@ -49,17 +48,12 @@ def refusal(name: str, cause: str) -> InputError:
     )
 
 
-def _entries(values: Values, weights: Sequence[Node]) -> np.ndarray:
-    return np.concatenate([np.ravel(values[weight]) for weight in weights], dtype=float)
-
-
 def _move_together(model: ModelGraph, weights: Sequence[Node]) -> bool:
     """Tell whether the weights are one number times fixed ones."""
-    usual, learnt = _entries(model.values, weights), model.among(model.graph.mask(weights))
-    if not learnt:
+    if not (learnt := model.graph.mask(weights)):
         return len(set(weights)) == 1
-    others = (_entries(moved(model, variable), weights) for variable in learnt)
-    return all(are_proportional(usual, other) for other in others)
+    expanded = list(map(Expander(model, 0, learnt).expand, weights))
+    return None not in expanded and len({term for each in expanded for term in each or ()}) == 1
 
 
 def _exact(penalty: Penalty, has_zeros: bool) -> Node:

@@ -56,13 +56,14 @@ def _pieces(graph: Graph, root: Node) -> list[Node]:
     return pieces
 
 
+def is_bend(graph: Graph, node: Node) -> bool:
+    """Tell whether a node is a kink or a square."""
+    masks = [graph.masks[given] for given in operands(node)]
+    return kind(node) in _BENDS or (kind(node) in ("Mul", "Dot") and bool(masks[0] & masks[-1]))
+
+
 def _is_bent(graph: Graph, root: Node) -> bool:
-    """Tell whether an expression has a kink or a square in it."""
-    for node in _smooth_ancestry(graph, root):
-        masks = [graph.masks[given] for given in operands(node)]
-        if kind(node) in _BENDS or (kind(node) in ("Mul", "Dot") and masks[0] & masks[-1]):
-            return True
-    return False
+    return any(is_bend(graph, node) for node in _smooth_ancestry(graph, root))
 
 
 def _multipliers(model: ModelGraph, piece: Node) -> tuple[int, int]:
@@ -84,7 +85,8 @@ def _multipliers(model: ModelGraph, piece: Node) -> tuple[int, int]:
     return outer, every
 
 
-def _vanishes(model: ModelGraph, piece: Node, mask: int) -> bool:
+def vanishes(model: ModelGraph, piece: Node, mask: int) -> bool:
+    """Tell whether a piece is zero where some variables are."""
     origin = {v.node: np.zeros(v.shape, v.node.dtype) for v in model.among(mask)}
     with suppress(*PROBE_FAILURES):
         return not np.any(Values.beside(model.values, origin)[piece])
@@ -138,9 +140,9 @@ class Role:
         for piece in pieces:
             if piece.name != EXACT_CONSTANT and _is_bent(graph, piece):
                 outer, every = _multipliers(model, piece)
-                vanishes = _vanishes(model, piece, graph.masks[piece] & ~every)
-                weights |= every if vanishes else outer
-                shrinks |= vanishes
+                at_zero = vanishes(model, piece, graph.masks[piece] & ~every)
+                weights |= every if at_zero else outer
+                shrinks |= at_zero
         return cls(factor, pieces, _subjects(model, factor.mask & ~weights), weights, shrinks)
 
     @property

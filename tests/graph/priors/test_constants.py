@@ -91,6 +91,12 @@ def test_a_normalised_weight_is_still_updated_as_a_scale():
     [
         (lambda x, w: penalties.fused_lasso("p", x, w, 1.0, **EXACT), "separate weights"),
         (lambda x, w: penalties.fused_lasso("p", x, w, w**2, **EXACT), "separate weights"),
+        (
+            lambda x, w: penalties.l1(
+                "p", TALL @ x, w + pt.maximum(w - 9, 0) * TALL[:, 0], **EXACT
+            ),
+            "separate",
+        ),
         (lambda x, w: penalties.hinge("p", x, w, **EXACT), "no finite mass"),
         (lambda x, w: penalties.huber("p", TALL @ x, w, **EXACT), "depend on one another"),
         (lambda x, w: penalties.l1("p", TALL @ x - 1, w, **EXACT), "cannot all be zero"),
