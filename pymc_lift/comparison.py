@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Literal, TypeAlias
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_lift.constraints import constrain
+from pymc_lift.constraints import log_indicator
 from pymc_lift.errors import InputError
 from pymc_lift.evidence.averages import Average
 from pymc_lift.evidence.estimate import BayesFactor, Estimate
@@ -27,9 +26,8 @@ def _potential(name: str, condition: Condition, model: pm.Model) -> Node:
     """Return a constraint on a model's variables, without adding it to the model."""
     while name in model.named_vars:
         name += "_"
-    scratch = pm.Model(model=None)
-    scratch.rvs_to_values = model.rvs_to_values
-    potential = constrain(name, condition, model=scratch)
+    potential = log_indicator(name, condition, model)
+    potential.name = name
     behind = ancestry([potential], stop=model.rvs_to_values.__contains__)
     drawn = [node for node in behind if node in model.rvs_to_values or is_random(node)]
     if not drawn or not all(node in model.rvs_to_values for node in drawn):
@@ -51,10 +49,10 @@ def _rival(
     return Hypothesis(_potential("complement", fails, model), "The hypothesis's complement", own)
 
 
-def _probability(average: Average, weight: Weight, name: str) -> Estimate:
+def _weight(average: Average, weight: Weight, when: str) -> Estimate:
     if weight.sharp:
-        return Estimate(-np.inf, 0.0, name)
-    return Estimate(min(average.log, 0.0), average.error, name)
+        return Estimate(average.log, average.error, f"{when} density")
+    return Estimate(min(average.log, 0.0), average.error, f"{when} probability")
 
 
 def bayes_factor(
@@ -125,14 +123,13 @@ def bayes_factor(
             factor = after - before
             for rival in rivals:
                 factor -= rival.posterior() - rival.prior()
-            return [factor] if first.sharp else [factor, before, after]
+            return [factor, before, after]
 
-        factor, *others = work.refine(estimate, error, max_draws)
-    before, after = others or (factor, factor)
+        factor, before, after = work.refine(estimate, error, max_draws)
     return BayesFactor(
         factor.log,
         factor.error,
         "Bayes factor",
-        prior=_probability(before, first, "prior probability"),
-        posterior=_probability(after, first, "posterior probability"),
+        prior=_weight(before, first, "prior"),
+        posterior=_weight(after, first, "posterior"),
     )

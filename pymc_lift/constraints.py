@@ -9,26 +9,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_lift.errors import InputError
+from pymc_lift.graph.model.slack import COMPARISONS, forgiving
 from pymc_lift.graph.tensors.dims import has_dims, plain
-from pymc_lift.graph.tensors.nodes import ROUNDING, Node, ancestry, kind, operands
-from pymc_lift.graph.tensors.operations import TOLERANCES
+from pymc_lift.graph.tensors.nodes import Node, ancestry, kind, operands
 
-_COMPARISONS = ("EQ", "LE", "GE")
 _CONJUNCTIONS = ("AND", "All", "Mul", "DimShuffle", "MakeVector", "Join")
-
-
-def _forgiving(test: Node, model: pm.Model) -> Node:
-    """Let a comparison also pass when its sides differ by a rounding error."""
-    first, second = operands(test)
-    behind = ancestry([test], stop=model.rvs_to_values.__contains__)
-    variables = [n for n in behind if n in model.rvs_to_values and n.dtype in TOLERANCES]
-    if not variables:
-        return test
-    size = pt.add(abs(first), abs(second), *(abs(plain(variable)).sum() for variable in variables))
-    tolerance = max(TOLERANCES[variable.dtype][kind(test) == "EQ"] for variable in variables)
-    # The strict inequality keeps an infinite difference from passing.
-    floor = pt.constant(np.finfo("float32").tiny, name=ROUNDING)
-    return test | (abs(first - second) < tolerance * size + floor)
 
 
 def _without_dims(condition: Node) -> Node:
@@ -36,7 +21,7 @@ def _without_dims(condition: Node) -> Node:
     if not has_dims(condition):
         return condition
     scalar_op = getattr(getattr(condition.owner, "op", None), "scalar_op", None)
-    if type(scalar_op).__name__ not in (*_COMPARISONS, "AND"):
+    if type(scalar_op).__name__ not in (*COMPARISONS, "AND"):
         return plain(condition)
     sides = (
         _without_dims(side).dimshuffle(
@@ -50,8 +35,8 @@ def _without_dims(condition: Node) -> Node:
 def _relaxed(condition: Node, model: pm.Model) -> Node:
     copies: dict[Node, Node] = {}
     for node in ancestry([condition], stop=lambda node: kind(node) not in _CONJUNCTIONS):
-        if kind(node) in _COMPARISONS:
-            copies[node] = _forgiving(node, model)
+        if kind(node) in COMPARISONS:
+            copies[node] = forgiving(node, model)
         elif kind(node) in _CONJUNCTIONS and node.dtype == "bool":
             copies[node] = node.owner.op(*(copies.get(given, given) for given in operands(node)))
     return copies.get(condition, condition)
@@ -88,6 +73,11 @@ def constrain(
     ...     _ = constrain("budget", [x >= 0, pt.eq(x.sum(), 1)])
     """
     model = pm.modelcontext(model)
+    return pm.Potential(name, log_indicator(name, condition, model), model=model)
+
+
+def log_indicator(name: str, condition: Node | Sequence[Node], model: pm.Model) -> Node:
+    """Return zero where a condition holds, up to rounding, and minus infinity elsewhere."""
     conditions = list(condition) if isinstance(condition, list | tuple) else [condition]
     if not conditions or not all(
         isinstance(c, Variable) and getattr(c, "dtype", "") == "bool" for c in conditions
@@ -96,5 +86,7 @@ def constrain(
             f"The condition of '{name}' must compare the model's variables, as `x <= 1` does. "
             "Write an equality as pt.eq(a, b), since `a == b` is not a tensor."
         )
-    holds = reduce(pt.and_, (pt.all(_relaxed(_without_dims(each), model)) for each in conditions))
-    return pm.Potential(name, pt.switch(holds, 0.0, -np.inf), model=model)
+    holds = reduce(
+        pt.and_, (pt.all(_relaxed(_without_dims(each), model.root)) for each in conditions)
+    )
+    return pt.switch(holds, 0.0, -np.inf)

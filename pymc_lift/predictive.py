@@ -9,7 +9,7 @@ from pymc.util import get_default_varnames
 from xarray import Dataset
 
 from pymc_lift.errors import InputError, quote
-from pymc_lift.evidence.masses import INTERPRETED, PILOT_DRAWS, check_proper, is_common
+from pymc_lift.evidence.masses import check_proper, rejection
 from pymc_lift.evidence.prior import Part, Prior
 from pymc_lift.evidence.submodels import simulator
 from pymc_lift.evidence.work import Work, working
@@ -26,19 +26,14 @@ _MOST_ENTRIES = 50_000_000  # of the draws before thinning
 
 def _by_rejection(work: Work, prior: Prior, part: Part, draws: int) -> list[np.ndarray] | None:
     """Return exact draws of a part's variables, if enough of PyMC's meet its constraints."""
-    if not prior.can_reject(part):
+    if (simulate := rejection(work, prior, part, prior.variables(part.variables))) is None:
         return None
-    count = len(part.potentials)
-    outputs = [*part.potentials, *prior.variables(part.variables)]
-    simulate = simulator(outputs, [], work.generator(), mode=INTERPRETED)
     kept: list[list[np.ndarray]] = []
-    logs: list[float] = []
     while len(kept) < draws:
-        values = simulate()
-        logs.append(sum(map(np.sum, values[:count])))
-        if logs[-1] == 0:
-            kept.append([np.array(value) for value in values[count:]])
-        elif logs[-1] != -np.inf or (len(logs) == PILOT_DRAWS and not is_common(np.array(logs))):
+        log, *values = simulate()
+        if log == 0:
+            kept.append([np.array(value) for value in values])
+        elif log != -np.inf:
             return None
     return [np.array(column) for column in zip(*kept, strict=True)]
 

@@ -53,7 +53,9 @@ def test_an_equality_is_a_ratio_of_densities_however_it_is_written(x):
     ratio = AFTER.logpdf(7) - BEFORE.logpdf(7)
     found = bayes_factor(pt.eq(3 * x, 21), "complement", **QUIET)
     assert_estimates(found, ratio)
-    assert found.prior.value == found.posterior.value == 0
+    assert_estimates(found.prior, BEFORE.logpdf(7) - np.log(3))
+    assert_estimates(found.posterior, AFTER.logpdf(7) - np.log(3))
+    assert repr(found).splitlines()[2].startswith("posterior density: 0.0")
     rival = AFTER.logsf(8) - BEFORE.logsf(8)
     assert_estimates(bayes_factor(pt.eq(x, 7), x > 8, **QUIET), ratio - rival)
 

@@ -7,20 +7,23 @@ import numpy as np
 import pymc as pm
 
 from pymc_lift.convex.target import Rows, Target
-from pymc_lift.errors import InfeasibleError, InputError, quote
+from pymc_lift.errors import InfeasibleError
+from pymc_lift.evidence.angles import cut_open, one_turn
 from pymc_lift.evidence.averages import Average, Estimator, total
 from pymc_lift.evidence.integral import log_integral
 from pymc_lift.evidence.ladder import check_size
 from pymc_lift.evidence.modes import Cell, explore
 from pymc_lift.evidence.work import Work
+from pymc_lift.geometry.scaling import equilibrate, rescale
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Reading
 from pymc_lift.graph.model.transforms import SumToOne
 from pymc_lift.graph.tensors.nodes import kind
+from pymc_lift.native import matrices
 from pymc_lift.runs.preparation import prepare
 
 _SIMPLICES = ("DirichletRV", "StickBreakingWeightsRV")
-_DEPTH = 1e-14
+_DEPENDENT = 1e-10  # what is left of a row beside its length, once earlier rows are taken out
 
 
 class EmptyError(InfeasibleError):
@@ -40,6 +43,17 @@ def _slant(reading: Reading) -> float:
     return total
 
 
+def _independent(rows: np.ndarray) -> np.ndarray:
+    """Mark the rows that are not combinations of earlier ones, whatever their units."""
+    basis, kept = np.zeros((0, rows.shape[1])), np.zeros(len(rows), bool)
+    for k, row in enumerate(rescale(rows, *equilibrate(rows))):
+        rest = row - basis @ row @ basis
+        rest -= basis @ rest @ basis  # twice keeps it orthogonal
+        if (length := np.linalg.norm(rest)) > _DEPENDENT * np.linalg.norm(row):
+            basis, kept[k] = np.vstack([basis, rest / length]), True
+    return kept
+
+
 class Density:
     """The product of all factors of a model, over all its free variables.
 
@@ -49,14 +63,15 @@ class Density:
     def __init__(self, work: Work, model: pm.Model) -> None:
         work.show("Reading the model")
         self._work = work
+        self.model = cut_open(model)
         try:
-            found = prepare(model, model.free_RVs, keep_roles=False, keep_scales=False)
+            found = prepare(self.model, model.free_RVs, keep_roles=False, keep_scales=False)
         except InfeasibleError as error:
             raise EmptyError(*error.args) from None
         self.reading, survey, _ = found
         assert survey is not None
         check_size(survey)
-        self.survey = survey
+        self.target, self.survey = one_turn(work, self.reading, survey)
 
     @property
     def dim(self) -> int:
@@ -90,30 +105,27 @@ class Density:
     def integral(self) -> Estimator:
         """An estimator of the logarithm of the integral."""
         found = log_integral(self._work, self.survey, self.cells)
-        level = self._level(self.survey, self.reading.target, self._inside)
+        level = self._level(self.survey, self.target, self._inside)
         return lambda: found() + level
 
-    def check_poles(self) -> None:
-        """Refuse equalities along which the pilot chains sink into a pole of the density."""
-        try:
-            points = np.concatenate([cell.draws.reshape(-1, self.dim) for cell in self.cells])
-            sizes = np.abs(self.survey.reduction.expand(points))
-            low, high = np.quantile(sizes, [0.01, 0.99], axis=0)
-            sunk = bool((low < _DEPTH * high)[high > 1e-9].any())
-        except InfeasibleError:
-            if self.survey.target.curved:
-                raise
-            sunk = True
-        if sunk:
-            raise InputError(
-                f"The prior of {quote(self.reading.labels)} seems to have an infinite density on "
-                f"{quote(self.reading.target.equalities.names)}, as a Dirichlet with parameters "
-                "under 1 can. Give it a bounded density, or test a narrow band."
-            )
+    def log_slope(self, name: str) -> float | None:
+        """Return how a constraint's equalities stretch the directions across them, if it has any.
+
+        A Euclidean density on their solutions, over this, is that of ``left - right`` at zero.
+        Equalities that follow from those of the model, or from earlier ones, are left out.
+        """
+        level = self.target.equalities
+        order = np.argsort(level.names == name, kind="stable")
+        rows, own = matrices.dense(level.matrix)[order], level.names[order] == name
+        kept = _independent(rows)
+        if not own[kept].any():
+            return None
+        heights = np.abs(np.diag(np.linalg.qr(rows[kept].T, mode="r")))
+        return float(np.log(heights[own[kept]]).sum())
 
     def is_polytope(self, name: str) -> bool:
         """Tell whether a constraint was read as flat walls alone."""
-        target = self.reading.target
+        target = self.target
         others = [*target.equalities.names, *(region.name for region in target.regions)]
         return name not in [*others, *(each for term in target.curved for each in term.names)]
 
@@ -127,7 +139,7 @@ class Density:
         EmptyError
             If there are none.
         """
-        target, pieces = self.reading.target, []
+        target, pieces = self.target, []
         own, x = target.walls.names == name, self.survey.reduction.expand(self._inside)
         walls = target.walls[np.flatnonzero(own)]
         for k in range(len(walls)):

@@ -51,7 +51,8 @@ class BayesFactor(Estimate):
     ----------
     prior, posterior : Estimate
         The probability of the hypothesis in the unconstrained model, before and after the
-        data. Both are zero if it has an equality.
+        data. If it has equalities, they are the density of ``left - right`` at zero, times the
+        probability there of its inequalities.
     """
 
     prior: Estimate

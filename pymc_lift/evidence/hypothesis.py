@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_lift.evidence.masses import (
     check_proper,
     counted,
     density_of,
+    hangs_on_rounding,
     integrated,
     is_common,
     log_mass,
@@ -21,6 +23,7 @@ from pymc_lift.evidence.masses import (
 from pymc_lift.evidence.prior import Part, Prior
 from pymc_lift.evidence.work import Work
 from pymc_lift.graph.model.deterministics import evaluate
+from pymc_lift.graph.model.slack import leniently, strictly
 from pymc_lift.graph.tensors.nodes import Node
 
 
@@ -57,28 +60,30 @@ class Balance:
             self._masses[part.variables] = log_mass(self._work, self._prior, part)
         return self._masses[part.variables]
 
-    def _kept_by_prior(self, hypothesis: Hypothesis) -> Estimator:
+    def _kept_by_prior(self, hypothesis: Hypothesis) -> tuple[Estimator, float | None]:
+        """Return an estimator of the prior's mass in a hypothesis, and its `Density.log_slope`."""
         work, prior = self._work, self._prior
         part = prior.with_potential(hypothesis.potential)[0]
         if found := counted(work, prior, part):
-            return found
+            return found, None
         if (opposite := hypothesis.opposite) is not None:
             density, surplus = density_of(work, prior, prior.with_potential(opposite)[0])
             if density.is_polytope(str(opposite.name)):
                 outside = density.integral_outside(str(opposite.name))
-                return lambda: outside() - surplus
-        return integrated(work, prior, part)
+                return lambda: outside() - surplus, None
+        found, density = integrated(work, prior, part)
+        return found, density.log_slope(str(hypothesis.potential.name))
 
-    def _before(self, hypothesis: Hypothesis) -> Estimator:
+    def _before(self, hypothesis: Hypothesis) -> tuple[Estimator, float | None]:
         whole = product(list(map(self._mass, self._prior.with_potential(hypothesis.potential)[1])))
         try:
-            kept = self._kept_by_prior(hypothesis)
+            kept, slope = self._kept_by_prior(hypothesis)
         except EmptyError as error:
             raise InfeasibleError(
                 f"{hypothesis.words} is empty under the prior, so the data cannot bear on it. "
                 f"{error}"
             ) from None
-        return lambda: kept() - whole()
+        return lambda: kept() - whole() - Average(slope or 0.0), slope
 
     def _counted(self, whole: Density, hypothesis: Hypothesis) -> Estimator | None:
         """Return an estimator from the posterior's own draws, if enough of them count."""
@@ -86,14 +91,18 @@ class Balance:
             return None
         (cell,) = whole.cells
 
-        def logs(points: np.ndarray) -> np.ndarray:
+        def logs(potential: Node, points: np.ndarray) -> np.ndarray:
             with self._evaluating:
                 values = whole.reading.split(whole.survey.reduction.expand(points))
-                return evaluate(self._prior.graph, [hypothesis.potential], values)[0][:, None]
+                return evaluate(self._prior.graph, [potential], values)[0][:, None]
 
-        if not is_common(logs(cell.draws.reshape(-1, whole.dim))):
+        model, pilot = self._prior.model, cell.draws.reshape(-1, whole.dim)
+        exact = strictly(hypothesis.potential, model)
+        if not is_common(found := logs(exact, pilot)):
             return None
-        tally = self._work.tally(cell.chains, logs, width(cell.target))
+        if hangs_on_rounding(found, logs(leniently(hypothesis.potential, model), pilot)):
+            return None
+        tally = self._work.tally(cell.chains, partial(logs, exact), width(cell.target))
         return lambda: mean(tally, tally.table[..., 0].astype(float))
 
     def _kept_by_posterior(self, hypothesis: Hypothesis) -> tuple[Estimator, int]:
@@ -112,14 +121,14 @@ class Balance:
         InfeasibleError
             If it is empty under the prior.
         """
-        before = self._before(hypothesis)
+        before, slope = self._before(hypothesis)
         whole = self._posterior = self._posterior or Density(self._work, self._prior.posterior())
-        if found := self._counted(whole, hypothesis):
+        if slope is None and (found := self._counted(whole, hypothesis)):
             return Weight(before, found, False)
         try:
             kept, dim = self._kept_by_posterior(hypothesis)
         except EmptyError:
             # The data rule it out, as they do a bound that lies under an observation.
-            return Weight(before, lambda: Average(-np.inf), False)
+            return Weight(before, lambda: Average(-np.inf), slope is not None)
         integral = whole.integral
-        return Weight(before, lambda: kept() - integral(), dim < whole.dim)
+        return Weight(before, lambda: kept() - integral() - Average(slope or 0.0), dim < whole.dim)

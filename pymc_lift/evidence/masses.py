@@ -1,22 +1,25 @@
 """The mass of a part of a prior: by counting draws where enough count, or else by cooling."""
 
+from collections.abc import Callable, Iterable, Sequence
+
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
 
 from pymc_lift.evidence.averages import Average, Estimator, mean
 from pymc_lift.evidence.density import Density
+from pymc_lift.evidence.poles import check_poles
 from pymc_lift.evidence.prior import Part, Prior
 from pymc_lift.evidence.streams import Independent
-from pymc_lift.evidence.submodels import simulator
+from pymc_lift.evidence.submodels import INTERPRETED, simulator
 from pymc_lift.evidence.work import Work
+from pymc_lift.graph.model.slack import leniently, strictly
 from pymc_lift.graph.tensors.dims import plain
+from pymc_lift.graph.tensors.nodes import Node
 
-PILOT_DRAWS = 1000
+_PILOT_DRAWS, _COMPARED_DRAWS = 1000, 200
+_TIED = 0.01  # of the draws that count, which may lie within rounding of a wall by chance
 # Under this share of the draws, counting costs more than two integrals do.
 LEAST_SHARE = 0.02
-# Compiling would take longer than the draws.
-INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
 
 def is_common(logs: np.ndarray) -> bool:
@@ -27,21 +30,44 @@ def is_common(logs: np.ndarray) -> bool:
     return bool(weights.mean() ** 2 >= LEAST_SHARE * np.mean(weights**2))
 
 
-def counted(work: Work, prior: Prior, part: Part) -> Estimator | None:
-    """Return an estimator of a part's mass from independent draws, if they serve."""
+def hangs_on_rounding(exact: np.ndarray, lenient: np.ndarray) -> bool:
+    """Tell whether rounding decides which draws count, as on an equality that always holds.
+
+    The arguments are the draws' log-weights without and with slack.
+    """
+    return bool(np.mean(exact != lenient) > _TIED * np.mean(exact > -np.inf))
+
+
+def _log_weight(potentials: Iterable[Node]) -> Node:
+    return pt.add(*(pt.as_tensor(plain(each)).sum() for each in potentials), 0.0)
+
+
+def rejection(
+    work: Work, prior: Prior, part: Part, outputs: Sequence[Node] = ()
+) -> Callable[[], list[np.ndarray]] | None:
+    """Return a function that draws a part's log-weight and some outputs, if enough draws count."""
     if not prior.can_reject(part):
         return None
     work.show("Drawing from the prior")
-    log = pt.add(*(pt.as_tensor(plain(each)).sum() for each in part.potentials), 0.0)
-    simulate = simulator([log], [], work.generator(), mode=INTERPRETED)
+    exact = _log_weight(strictly(each, prior.model) for each in part.potentials)
+    simulate = simulator([exact, *outputs], [], work.generator(), mode=INTERPRETED)
+    if not is_common(np.array([simulate()[0] for _ in range(_PILOT_DRAWS)], float)):
+        return None
+    lenient = _log_weight(leniently(each, prior.model) for each in part.potentials)
+    compare = simulator([exact, lenient], [], work.generator(), mode=INTERPRETED)
+    logs = np.array([compare() for _ in range(_COMPARED_DRAWS)], float)
+    return None if hangs_on_rounding(*logs.T) else simulate
+
+
+def counted(work: Work, prior: Prior, part: Part) -> Estimator | None:
+    """Return an estimator of a part's mass from independent draws, if they serve."""
+    if (simulate := rejection(work, prior, part)) is None:
+        return None
 
     def draw(_: np.random.Generator, count: int) -> np.ndarray:
         return np.array([simulate() for _ in range(count)], dtype=float).reshape(count, 1)
 
-    stream = Independent(draw, work.generator(), 1.0)
-    if not is_common(stream.take(PILOT_DRAWS)):
-        return None
-    tally = work.tally([stream], lambda logs: logs, 1)
+    tally = work.tally([Independent(draw, work.generator(), 1.0)], lambda logs: logs, 1)
     return lambda: mean(tally, tally.table[..., 0])
 
 
@@ -53,23 +79,21 @@ def density_of(work: Work, prior: Prior, part: Part) -> tuple[Density, Average]:
     model, surplus = prior.model_of(part, prior.steady(part))
     with prior.blamed(part):
         density = Density(work, model)
-        target = density.reading.target
-        if density.dim and target.equalities and target.remainder:
-            density.check_poles()
+        check_poles(prior, part, density)
     return density, Average(surplus)
 
 
-def integrated(work: Work, prior: Prior, part: Part) -> Estimator:
-    """Return an estimator of a part's mass by Gaussian cooling."""
+def integrated(work: Work, prior: Prior, part: Part) -> tuple[Estimator, Density]:
+    """Return an estimator of a part's mass by Gaussian cooling, and the density that it cools."""
     density, surplus = density_of(work, prior, part)
     with prior.blamed(part):
         integral = density.integral
-    return lambda: integral() - surplus
+    return lambda: integral() - surplus, density
 
 
 def log_mass(work: Work, prior: Prior, part: Part) -> Estimator:
     """Return an estimator of the logarithm of a part's mass."""
-    return counted(work, prior, part) or integrated(work, prior, part)
+    return counted(work, prior, part) or integrated(work, prior, part)[0]
 
 
 def check_proper(work: Work, prior: Prior, part: Part) -> None:

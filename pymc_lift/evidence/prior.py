@@ -11,6 +11,7 @@ from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.transforms import _default_transform
 
 from pymc_lift.errors import ImproperPosteriorError, InputError, quote
+from pymc_lift.evidence.likelihoods import may_hold_data
 from pymc_lift.evidence.submodels import submodel
 from pymc_lift.graph import Listing
 from pymc_lift.graph.assembly.entry import listed
@@ -20,6 +21,7 @@ from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.priors.invariance import Cluster
 from pymc_lift.graph.priors.roles import Role, is_flat, overlapping, parents, union
 from pymc_lift.graph.priors.tails import unbounded
+from pymc_lift.graph.tensors.dims import has_dims
 from pymc_lift.graph.tensors.nodes import Node, ancestry, kind
 
 _FLAT = ("FlatRV", "HalfFlatRV")
@@ -44,11 +46,15 @@ def _is_confined(graph: ModelGraph, variable: FreeVariable) -> bool:
 
     def marks(links: Sequence[Link]) -> list[object]:
         bounds = [node for link in links if isinstance(link, Between) for node in link.parameters]
-        return [*map(type, links), *(np.ravel(graph.values[node]).tolist() for node in bounds)]
+        # A bound that moves may meet another at one point, and part from it at the next.
+        fixed = lambda node: np.ravel(graph.values[node]).tolist()
+        return [*map(type, links), *(n if graph.graph.masks[n] else fixed(n) for n in bounds)]
 
-    if not variable.links or isinstance(variable.links[0], Foreign):
+    if not variable.links:
         return False
     usual = _default_transform(variable.rv.owner.op, variable.rv)
+    if isinstance(variable.links[0], Foreign):
+        return not has_dims(variable.value_var) and type(variable.transform) is not type(usual)
     links = read_transform(graph.graph, usual, variable.rv.owner.inputs, variable.value_var)
     return marks(links) != marks(variable.links)
 
@@ -93,7 +99,7 @@ class Prior:
             self._announce([self._roles[potential] for potential in own])
         loose = [v.bit for v in graph.variables if _is_loose(graph, v)]
         self.loose = union(loose)
-        groups = overlapping(map(self._with_ancestors, [*loose, *map(self._mask, own)]))
+        groups = overlapping(map(self.with_ancestors, [*loose, *map(self._mask, own)]))
         self.parts = [Part(g, tuple(p for p in own if self._mask(p) & g)) for g in groups]
         for part in self.parts:
             self._check_flat(part)
@@ -116,19 +122,15 @@ class Prior:
         return [p for name, p in potentials.items() if name in names or self._observations([p])]
 
     def _announce(self, roles: Sequence[Role]) -> None:
-        unsure = [r for r in roles if not (r.is_hard or r.shrinks) and self._is_like_data(r, roles)]
-        if unsure:
+        if unsure := may_hold_data(self.graph, roles):
             _log.warning(
-                f"pymc-lift counts {quote(role.factor.name for role in unsure)} as part of the "
+                f"pymc-lift counts {quote(unsure)} as part of the "
                 "prior. If a Potential holds data, name it in likelihood=[...]. If none does, "
                 "likelihood=[] says so."
             )
 
-    @staticmethod
-    def _is_like_data(role: Role, roles: Sequence[Role]) -> bool:
-        return bool(role.factor.mask & ~union(other.weights for other in roles if other.shrinks))
-
-    def _with_ancestors(self, mask: int) -> int:
+    def with_ancestors(self, mask: int) -> int:
+        """Add to some variables all that their priors read, however far back."""
         while more := parents(self.graph, mask) & ~mask:
             mask |= more
         return mask
@@ -188,7 +190,7 @@ class Prior:
 
     def with_potential(self, potential: Node) -> tuple[Part, list[Part]]:
         """Return the part that a further Potential makes, and the parts that it joins."""
-        mask = self._with_ancestors(self._mask(potential))
+        mask = self.with_ancestors(self._mask(potential))
         joined = [part for part in self.parts if part.variables & mask]
         variables = mask | union(part.variables for part in joined)
         return Part(
@@ -214,7 +216,7 @@ class Prior:
         roles = [self._roles[potential] for potential in part.potentials]
         subjects = union(role.subjects for role in roles if role.acts) | self.loose & part.variables
         others = part.variables & ~subjects
-        if not subjects or not others or self._with_ancestors(others) & subjects:
+        if not subjects or not others or self.with_ancestors(others) & subjects:
             return 0
         return others if Cluster(self.graph, subjects, roles).is_steady else 0
 

@@ -7,11 +7,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
+from pytensor.compile.mode import Mode
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor.random.type import RandomType
 
 from pymc_lift.graph.tensors.dims import named_like
 from pymc_lift.graph.tensors.nodes import Node, ancestry
+
+# For simulators, where compiling would take longer than the draws.
+INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
 
 def submodel(

@@ -1,5 +1,6 @@
 """PyTensor operations that carry ready-made convex functions and sets into a graph."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -45,6 +46,8 @@ class _OfVector(Op):
 class Supplied(_OfVector):
     """The value of a function at a vector. A set is zero inside and infinite outside."""
 
+    tolerances: Mapping[str, tuple[float, float]] = TOLERANCES
+
     def make_node(self, x: Node) -> Apply:
         """Apply to a vector of floats."""
         return Apply(self, [x], [pt.scalar(dtype=x.dtype)])
@@ -52,12 +55,14 @@ class Supplied(_OfVector):
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: Storage) -> None:
         """Compute the value, forgiving rounding errors at the edge of a set."""
         x, dtype = inputs[0].astype(float), node.outputs[0].dtype
-        target, (tight, loose) = self.target(x.size), TOLERANCES[dtype]
+        target, (tight, loose) = self.target(x.size), self.tolerances[dtype]
         walls, level, size = target.walls, target.equalities, np.full(x.size, np.abs(x).max())
+        # An entry may have been computed from the largest, but only its rounding carries over.
+        slack = loose * level.magnitude(x) + tight * level.magnitude(size)
         inside = (
             np.isfinite(x).all()
             and (walls.image(x) <= tight * walls.magnitude(size)).all()
-            and (np.abs(level.image(x)) <= loose * level.magnitude(size)).all()
+            and (np.abs(level.image(x)) <= slack).all()
             and all(region.value(x) <= tight * size[0] for region in target.regions)
         )
         outputs[0][0] = np.asarray(target.energy(x) if inside else np.inf, dtype)
