@@ -1,29 +1,87 @@
-"""R-hat and the effective sample size of a finished run, held to PyMC's limits."""
+"""R-hat and the effective sample size of a finished run, held to PyMC's limits, with advice."""
 
 import logging
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping
 
 import arviz as az
 import numpy as np
 from xarray import Dataset
 
 from pymc_lift.errors import quote
+from pymc_lift.runs import causes
 
-_LEAST_DRAWS, _LEAST_ESS, _MOST_RHAT = 100, 100, 1.01
+# PyMC's limits. The first two are for each chain.
+_LEAST_DRAWS = 100
+_LEAST_ESS = 100
+_MOST_RHAT = 1.01
+_FIXED_SPACINGS = 16  # an entry that moves by so few floats is fixed, up to rounding
+_TRUSTED_ESS = 20  # a lower estimate says only that the chains are far from done
+_FEASIBLE_FACTOR = 20  # the longest run that we advise, over this one
+_MARGIN = 1.5  # an estimate of the effective sample size is rough
+_STUDIED_VARIABLES = 8  # the slowest, in whose draws a cause is sought
+_STUDIED_ENTRIES = 3  # of each
 _PAPER = "See https://arxiv.org/abs/1903.08008 for details."
 _log = logging.getLogger("pymc.stats.convergence")
 
 
 def _moving(draws: np.ndarray) -> np.ndarray:
     """Drop the entries that equalities fix, which have no R-hat."""
-    entries = draws.reshape(*draws.shape[:2], -1)
+    entries = draws.reshape(*draws.shape[:2], -1).astype(float, copy=False)
     low, high = entries.min(axis=(0, 1)), entries.max(axis=(0, 1))
-    moves = high - low > 16 * np.spacing(np.abs(high))
+    moves = high - low > _FIXED_SPACINGS * np.spacing(np.abs(high))
     return entries if moves.all() else entries[..., moves]
 
 
-def _worst(table: Mapping[str, np.ndarray], names: Iterable[str], sign: int) -> dict[str, float]:
-    return {name: sign * np.max(sign * np.asarray(table[name])) for name in names}
+def _largest_rhat(draws: np.ndarray) -> float:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(az.rhat(Dataset({"x": (("chain", "draw", "entry"), draws)}))["x"].max())
+
+
+class _Mixing:
+    """How well the entries of some variables mix, given their draws by chain and draw."""
+
+    def __init__(self, draws: Mapping[str, np.ndarray]) -> None:
+        given = {name: each for name, each in draws.items() if each.size}
+        self.draws = {name: kept for name, each in given.items() if (kept := _moving(each)).size}
+        self.chains, self.length = next((each.shape[:2] for each in given.values()), (0, 0))
+        judged = self.draws if self.length >= _LEAST_DRAWS else {}
+        self.ess = {name: causes.effective_sizes(each) for name, each in judged.items()}
+        self.wanted = _LEAST_ESS * self.chains
+        least = {name: float(sizes.min()) for name, sizes in self.ess.items()}
+        self.slow = {
+            k: least[k] for k in sorted(least, key=least.__getitem__) if least[k] < self.wanted
+        }
+        rhats = {name: _largest_rhat(each) for name, each in judged.items() if self.chains > 1}
+        self.apart = {name: rhat for name, rhat in rhats.items() if rhat > _MOST_RHAT}
+
+    def _slowest_entries(self) -> list[causes.Entry]:
+        return [
+            causes.Entry(name, place, self.draws[name][..., place], self.ess[name][place])
+            for name in list(self.slow)[:_STUDIED_VARIABLES]
+            for place in np.argsort(self.ess[name])[:_STUDIED_ENTRIES]
+            if self.ess[name][place] < self.wanted
+        ]
+
+    def advice(self) -> str:
+        """Name the likely cause of slow mixing, and say whether more draws would do."""
+        slow = self._slowest_entries()
+        if modes := causes.modes(slow):
+            return modes
+        cause = (
+            causes.ridge(slow) or causes.slow_scale(slow, self.draws) or causes.heavy_tails(slow)
+        )
+        least = slow[0].ess
+        factor = self.wanted / least
+        if least >= _TRUSTED_ESS and factor <= _FEASIBLE_FACTOR:
+            enough = _LEAST_DRAWS * math.ceil(_MARGIN * factor * self.length / _LEAST_DRAWS)
+            verdict = f"Take more draws: about {enough:,} a chain should do."
+        else:
+            verdict = f"With {least:.0f} effective draws in all, a longer run is no remedy."
+            cause = cause or (
+                f"The draws show no cause. Raise `tune`, or reparametrise {quote(self.slow)}."
+            )
+        return f"{verdict} {cause}" if cause else verdict
 
 
 def check_draws(draws: Mapping[str, np.ndarray]) -> None:
@@ -31,25 +89,23 @@ def check_draws(draws: Mapping[str, np.ndarray]) -> None:
 
     Unlike PyMC's check, it skips fixed entries, and it judges a single chain too.
     """
-    draws = {name: each for name, each in draws.items() if each.size}
-    moving = {name: kept for name, each in draws.items() if (kept := _moving(each)).size}
-    if not moving:
-        return
-    chains, length = next(iter(moving.values())).shape[:2]
-    if length < _LEAST_DRAWS:
+    mixing = _Mixing(draws)
+    if mixing.draws and mixing.length < _LEAST_DRAWS:
         _log.info("The number of samples is too small to check convergence reliably.")
-        return
-    dataset = Dataset({k: (("chain", "draw", f"{k} entry"), v) for k, v in moving.items()})
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ess = _worst(az.ess(dataset), moving, -1)
-        rhat = _worst(az.rhat(dataset), moving, 1) if chains > 1 else {}
-    if apart := {name: value for name, value in rhat.items() if value > _MOST_RHAT}:
+    if apart := mixing.apart:
         _log.warning(
             f"The rhat statistic is larger than {_MOST_RHAT} for {quote(apart)}, up to "
             f"{max(apart.values()):.3f}, so the chains do not agree yet. {_PAPER}"
         )
-    if slow := {name: value for name, value in ess.items() if value < _LEAST_ESS * chains}:
+    if slow := mixing.slow:
         _log.warning(
             f"The effective sample size per chain is smaller than {_LEAST_ESS} for {quote(slow)}, "
-            f"down to {min(slow.values()) / chains:.0f}. Take more draws. {_PAPER}"
+            f"down to {min(slow.values()) / mixing.chains:.0f}. {mixing.advice()}"
         )
+
+
+def explain_draws(draws: Mapping[str, np.ndarray]) -> None:
+    """Log the slow variables and the advice, for draws that PyMC has already checked."""
+    mixing = _Mixing(draws)
+    if mixing.slow:
+        _log.warning(f"The chains mix slowly in {quote(mixing.slow)}. {mixing.advice()}")
