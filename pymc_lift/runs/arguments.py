@@ -3,13 +3,14 @@
 import inspect
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
 
 from pymc_lift.errors import InputError, quote
+from pymc_lift.native.settings import SharedSetting
 
 _REFUSED = {
     "step": "To mix steps, call pm.sample(step=[pymc_lift.LiftedProximal(vars), ...]).",
@@ -39,7 +40,9 @@ def _is_default(name: str, value: object) -> bool:
 def report_ignored(names: list[str]) -> None:
     """Say in one line which arguments have no meaning in this run."""
     if names:
-        _log.warning(f"pymc-lift ignores {quote(names, 20)}, for which this run has no use.")
+        _log.warning(
+            f"pymc-lift ignores {quote(names, len(names))}, for which this run has no use."
+        )
 
 
 @dataclass(frozen=True)
@@ -98,13 +101,18 @@ class Arguments:
 
 
 @contextmanager
-def silenced(quiet: bool) -> Iterator[None]:
-    """Drop the messages of PyMC's loggers, which are ours too, if ``quiet`` is set."""
+def _critical_only() -> Iterator[None]:
     level = _log.level
-    if quiet:
-        _log.setLevel(logging.CRITICAL)
+    _log.setLevel(logging.CRITICAL)
     try:
         yield
     finally:
-        if _log.level != level:  # setting it visits every logger
-            _log.setLevel(level)
+        _log.setLevel(level)
+
+
+_silence = SharedSetting(_critical_only)
+
+
+def silenced(quiet: bool) -> AbstractContextManager[None]:
+    """Drop the messages of PyMC's loggers, which are ours too, if ``quiet`` is set."""
+    return _silence.held() if quiet else nullcontext()
