@@ -30,6 +30,8 @@ from pymc_lift.evidence.marginal import log_evidence
 from pymc_lift.evidence.volume import log_volume
 from pymc_lift.penalties import add_term
 from pymc_lift.predictive import sample_prior_predictive
+from pymc_lift.runs.log_prior import compute_log_prior
+from pymc_lift.runs.rescue import draws_so_far
 from pymc_lift.sampling import sample
 from pymc_lift.step import LiftedProximal
 
@@ -49,9 +51,11 @@ __all__ = [
     "add_term",
     "bayes_factor",
     "bounds",
+    "compute_log_prior",
     "constrain",
     "constraint_report",
     "convex",
+    "draws_so_far",
     "enabled",
     "explain",
     "find_mode",

@@ -1,6 +1,7 @@
 """Sampling a target that is given by functions and sets, with no PyMC model."""
 
 import time
+import warnings
 from concurrent.futures import Executor
 from typing import Literal
 
@@ -19,9 +20,12 @@ from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.matrices import finite
 from pymc_lift.native.threads import one_blas_thread
+from pymc_lift.runs import health
 from pymc_lift.runs.chains import Job, Plan, Seed, run_chains
 from pymc_lift.runs.convergence import check_draws
-from pymc_lift.runs.results import Result, to_result
+from pymc_lift.runs.feasibility import breach, broken_in_target
+from pymc_lift.runs.rescue import carrying, sparing_draws
+from pymc_lift.runs.results import Cost, Result, to_result
 
 
 def _guess(start: ArrayLike | None, dim: int) -> np.ndarray:
@@ -43,7 +47,7 @@ def sample_target(
     *,
     start: ArrayLike | Literal["cooling"] | None = None,
     draws: int = 1000,
-    tune: int = 1000,
+    tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     random_seed: Seed = None,
@@ -78,7 +82,8 @@ def sample_target(
     arviz.InferenceData or xarray.DataTree
         The draws are ``posterior["x"]``.
     """
-    started, settings = time.perf_counter(), Options.checked(**options)
+    started = time.perf_counter()
+    settings = Options.checked(**options)
     keep_warmup = not discard_tuned_samples
     plan = Plan(draws, tune, chains, cores, random_seed, progressbar, keep_warmup, executor)
     plan.check_size(check_count("dim", dim))
@@ -95,9 +100,18 @@ def sample_target(
             first = cooling.draw(rng) if cooling else x
         return Job(Sampler(survey, settings, names=names), first, (), rng, plan)
 
-    results = run_chains(make_job, plan)
-    values, stats = [{"x": r.points} for r in results], [r.stats for r in results]
-    seconds = time.perf_counter() - started
-    if compute_convergence_checks and len(results[0].points) > plan.warmup:
-        check_draws({"x": np.array([run.points[plan.warmup :] for run in results])})
-    return to_result(pm.Model(model=None), values, stats, names, plan, seconds)
+    chains_made, tuning_steps, error = run_chains(make_job, plan)
+    values = [{"x": chain.points} for chain in chains_made]
+    stats = [chain.stats for chain in chains_made]
+    cost = Cost(time.perf_counter() - started, tuning_steps)
+    result = to_result(pm.Model(model=None), values, stats, names, plan, cost)
+    if error is not None:
+        raise carrying(error, result)
+    with sparing_draws():
+        if broken := [name for own in values for name in broken_in_target(target, own["x"])]:
+            warnings.warn(breach(broken), stacklevel=2)
+        kept = [chain[plan.warmup :] for chain in chains_made]
+        health.report(survey, kept)
+        if compute_convergence_checks:
+            check_draws({"x": np.array([chain.points for chain in kept])})
+    return result

@@ -1,11 +1,11 @@
 """Letting `pymc.sample` assign our step by itself, for libraries that call it for the user."""
 
-import inspect
 import logging
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import ClassVar
+from typing import NamedTuple
 
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
@@ -17,34 +17,48 @@ from pymc_lift.graph.assembly.choice import awkward
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.kernel.options import Options
 from pymc_lift.runs.arguments import report_ignored
+from pymc_lift.runs.calls import Call, current_call
+from pymc_lift.runs.feasibility import check_discrete_starts, constraints_of
 from pymc_lift.step import LiftedProximal
 
 _log = logging.getLogger("pymc")
 _STEP_ARGUMENTS = {"model", "initial_point", "compile_kwargs", "target_accept"}
 
 
-def _call_of_sample() -> dict[str, object]:
-    """Return the local variables of the call of `pymc.sample` that is under way, if any.
-
-    PyMC passes only a variable to `competence`, and ``pm.sample(model=...)`` enters no model.
-    """
-    frame, code = inspect.currentframe(), inspect.unwrap(pm.sampling.mcmc.sample).__code__
-    while frame := frame and frame.f_back:
-        if frame.f_code is code:
-            return dict(frame.f_locals)
-    return {}
-
-
 @lru_cache(maxsize=1)
-def _claimed(model: pm.Model, _: tuple[TensorVariable, ...]) -> frozenset[str]:
-    """Name the variables under a constraint or a kink. The key holds the model's terms too."""
+def _read(model: pm.Model, _: tuple[TensorVariable, ...]) -> tuple[ModelGraph | None, list[str]]:
+    """Return a model's graph and the names under a constraint or a kink. The key has its terms."""
     try:
         graph = ModelGraph(model)
     except LiftError as error:
         _log.warning(f"pymc-lift cannot read this model, and leaves it to PyMC. {error}")
-        return frozenset()
-    mask = awkward(graph)
-    return frozenset(v.name for v in graph.variables if v.bit & mask and v.continuous)
+        return None, []
+    return graph, [v.name for v in graph.among(awkward(graph)) if v.continuous]
+
+
+def _check_once(var: TensorVariable, graph: ModelGraph, call: Call) -> None:
+    """Check the discrete starts, when PyMC asks about the first such variable with no step."""
+    taken = {value for step in call.steps for value in step.vars}
+    first = next(value for value in call.model.discrete_value_vars if value not in taken)
+    if first is call.model.rvs_to_values[var] and call.has_usual_steps and constraints_of(graph):
+        check_discrete_starts(graph, call.starts())
+
+
+class _Block(NamedTuple):
+    """An open `enabled`."""
+
+    thread: int
+    options: dict
+
+
+_blocks: dict[object, _Block] = {}  # innermost last
+
+
+def _options() -> dict:
+    """Return the options of this thread's innermost block, or else of the process's."""
+    blocks = list(_blocks.values())
+    own = [block for block in blocks if block.thread == threading.get_ident()]
+    return (own or blocks)[-1].options if blocks else {}
 
 
 class AssignedProximal(LiftedProximal):
@@ -52,26 +66,31 @@ class AssignedProximal(LiftedProximal):
 
     # PyMC hands `target_accept` to the step of this name, and fails if there is none.
     name = "nuts"
-    settings: ClassVar[list[dict]] = []  # of each open `enabled`, innermost last
 
     def __init__(self, vars: Sequence[TensorVariable], **given: object) -> None:
         report_ignored(sorted(given.keys() - _STEP_ARGUMENTS))
         kept = {name: given[name] for name in given.keys() & _STEP_ARGUMENTS}
-        options: dict = {"joint": True} | self.settings[-1] | kept
+        options: dict = {"joint": True} | _options() | kept
         super().__init__(vars, **options)
         self.name = LiftedProximal.name
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
         """Claim the continuous variables of a model that has a constraint or a kink."""
-        call = _call_of_sample()
-        model = call.get("model") or pm.Model.get_context(error_if_none=False)
-        if not isinstance(model, pm.Model) or not var.dtype.startswith("float"):
+        # PyMC passes only a variable, and pm.sample(model=...) enters no model.
+        call = current_call()
+        model = call.model if call else pm.Model.get_context(error_if_none=False)
+        if model is None:
             return Competence.INCOMPATIBLE
-        claimed = _claimed(model, (*model.basic_RVs, *model.potentials))
+        graph, claimed = _read(model, (*model.basic_RVs, *model.potentials))
+        if not var.dtype.startswith("float"):
+            # No step of ours will be there to check constraints on discrete variables alone.
+            if call and graph and not claimed:
+                _check_once(var, graph, call)
+            return Competence.INCOMPATIBLE
         if not (var.name in claimed or (has_grad and claimed)):
             return Competence.INCOMPATIBLE
-        if (sampler := call.get("nuts_sampler")) not in (None, "pymc"):
+        if call and (sampler := call.nuts_sampler) not in (None, "pymc"):
             raise InputError(
                 f"Inside pymc_lift.enabled(), {quote(sorted(claimed))} must go to our step, so "
                 f"{sampler!r} cannot run. Leave out nuts_sampler (Bambi's inference_method)."
@@ -104,12 +123,12 @@ def enabled(*, assume_convex: Sequence[str] = (), **options: object) -> Iterator
             "step=LiftedProximal(...) to the library's fit instead."
         )
     Options.checked(**options)
-    settings = options | {"assume_convex": assume_convex}
-    AssignedProximal.settings.append(settings)
+    key = object()
+    _blocks[key] = _Block(threading.get_ident(), options | {"assume_convex": assume_convex})
     STEP_METHODS.append(AssignedProximal)
     try:
         yield
     finally:
         STEP_METHODS.remove(AssignedProximal)
-        AssignedProximal.settings.remove(settings)
-        _claimed.cache_clear()
+        del _blocks[key]
+        _read.cache_clear()

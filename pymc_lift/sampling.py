@@ -4,40 +4,44 @@ import logging
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fns_per_chain
 from rich.theme import Theme
 
 from pymc_lift.errors import quote
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Listing, Point, Reading, listed, read_model
-from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.sampler import Sampler
+from pymc_lift.runs import health
 from pymc_lift.runs.arguments import Arguments, silenced
-from pymc_lift.runs.chains import Job, Plan, Seed, run_chains
+from pymc_lift.runs.bambi import warn_of_centring
+from pymc_lift.runs.calls import initial_points
+from pymc_lift.runs.chains import Job, Outcome, Plan, Seed, run_chains
 from pymc_lift.runs.convergence import check_draws
+from pymc_lift.runs.fallback import run_pymc
+from pymc_lift.runs.feasibility import check_chains
 from pymc_lift.runs.preparation import Start, default_start, prepare, start_at, warn_of_masses
 from pymc_lift.runs.recording import Recorder, recorded
-from pymc_lift.runs.results import Result, Values
-from pymc_lift.runs.runaway import runaway_advice
+from pymc_lift.runs.rescue import carrying, sparing_draws
+from pymc_lift.runs.results import Result, Values, check_names
+from pymc_lift.runs.runaway import LATE_DRAWS, runaway_advice
 from pymc_lift.step import LiftedProximal
 
-Initvals = Mapping | Sequence[Mapping | None] | None
+Initvals = Mapping | Sequence[Mapping | None] | str | None
+_SEEDS = 2**30  # as in pymc.sample
 _log = logging.getLogger("pymc")
 
 
-def _points(model: pm.Model, initvals: Initvals, chains: int) -> list[Point]:
+def _points(
+    model: pm.Model, initvals: Mapping | Sequence[Mapping | None] | None, plan: Plan
+) -> list[Point]:
     """Return each chain's initial point. PyMC compiles to find one, so ask only if the user did."""
     if initvals is None and all(value is None for value in model.rvs_to_initial_values.values()):
         return []
-    functions = make_initial_point_fns_per_chain(
-        model=model, overrides=initvals, jitter_rvs=set(), chains=chains
-    )
-    return [function(chain) for chain, function in enumerate(functions)]
+    seeds = [int(rng.spawn(1)[0].integers(_SEEDS)) for rng in plan.generators()]
+    return initial_points(model, initvals, seeds)
 
 
 def _left_out(
@@ -54,56 +58,29 @@ def _left_out(
 
 def _run_kernel(
     reading: Reading, survey: Survey, starts: Sequence[Start], settings: Options, plan: Plan
-) -> list[Draws]:
+) -> Outcome:
     def make_job(chain: int, rng: np.random.Generator) -> Job:
         x, logs, scatter = starts[chain]
         names = reading.constraint_names
         sampler = Sampler(survey, settings, reading.weights, reading.scales, names)
         return Job(sampler, x, logs, rng, plan, scatter)
 
-    runs = run_chains(make_job, plan)
-    latest = (reading.split(run.points[-20:], run.logs[-20:]) for run in runs)
+    return run_chains(make_job, plan)
+
+
+def _check(reading: Reading, free: Sequence[Values], plan: Plan, convergence: bool) -> None:
+    """Warn of what is amiss with each chain's draws of the free variables."""
+    check_chains(reading.model, free)
+    latest = ({name: draws[-LATE_DRAWS:] for name, draws in chain.items()} for chain in free)
     if message := next(filter(None, (runaway_advice(reading, own) for own in latest)), None):
         _log.warning(message)
-    return runs
-
-
-def _check(chains: Sequence[Values], plan: Plan) -> None:
-    with suppress(KeyboardInterrupt):  # Ctrl-C during a long check must not cost the draws
-        check_draws({k: np.stack([chain[k][plan.warmup :] for chain in chains]) for k in chains[0]})
-
-
-def _run_pymc(
-    model: pm.Model, step: LiftedProximal, plan: Plan, arguments: Arguments, **keywords: object
-) -> Result:
-    """Sample with our step in PyMC's own loop."""
-    # PyMC would run to the end, and then find that it has no draws to count.
-    nothing = keywords["var_names"] == []
-    if nothing:
-        keywords["var_names"] = [model.free_RVs[0].name]
-    with model:
-        result = pm.sample(
-            plan.draws,
-            step=step,
-            tune=plan.tune,
-            chains=plan.chains,
-            cores=plan.cores,
-            random_seed=plan.random_seed,
-            progressbar=plan.bars.style,
-            progressbar_theme=plan.bars.theme,
-            discard_tuned_samples=not plan.keep_warmup,
-            **keywords,
-            **arguments.passed_on(bool(set(model.continuous_value_vars) - set(step.vars))),
-        )
-    for group in ("posterior", "warmup_posterior") if nothing else ():
-        if (draws := getattr(result, group, None)) is not None and not arguments.need_pymc:
-            del draws[model.free_RVs[0].name]
-    return result
+    if convergence:
+        check_draws({k: np.stack([chain[k][plan.warmup :] for chain in free]) for k in free[0]})
 
 
 def sample(
     draws: int = 1000,
-    tune: int | None = 1000,
+    tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     random_seed: Seed = None,
@@ -128,12 +105,15 @@ def sample(
 
     One chain moves all the continuous variables. A model with discrete variables, or with some
     left out of ``vars``, goes to `pymc.sample` with a `LiftedProximal` step. Ctrl-C returns the
-    draws so far.
+    draws so far, and after an error `draws_so_far` does.
 
     Parameters
     ----------
-    draws, tune : int, default 1000
-        The numbers of draws a chain after and during warm-up.
+    draws : int, default 1000
+        The number of draws a chain after warm-up.
+    tune : int, optional
+        The number during warm-up. By default a chain stops once it is tuned, or at 1,000. With
+        ``discard_tuned_samples=False``, or through `pymc.sample`, the default is 1,000.
     chains : int, optional
         By default ``cores``, or 2 if that is more.
     cores : int, optional
@@ -164,34 +144,43 @@ def sample(
     arviz.InferenceData or xarray.DataTree
         Whichever `pymc.sample` returns.
     """
-    started, model = time.perf_counter(), pm.modelcontext(model)
-    arguments, conversion = Arguments.sort(options, target_accept), dict(idata_kwargs or {})
-    settings, bars = Options.checked(**arguments.options), False if quiet else progressbar
+    started = time.perf_counter()
+    model = pm.modelcontext(model)
+    arguments = Arguments.sort(options, target_accept)
+    settings = Options.checked(**arguments.options)
+    bars = False if quiet else progressbar
     warmup = not discard_tuned_samples
     plan = Plan(draws, tune, chains, cores, random_seed, bars, warmup, executor, progressbar_theme)
+    conversion = dict(idata_kwargs or {})
     variables = recorded(model, var_names, bool(conversion.get("include_transformed")))
+    if isinstance(initvals, str):
+        initvals = {variable.name: initvals for variable in model.free_RVs}
+    warn_of_centring(model)
     with silenced(quiet):
         unserved = _left_out(model, vars, assume_convex, joint) + arguments.need_pymc
         if not unserved:
-            points = _points(model, initvals, plan.chains)
+            check_names(model, variables, conversion)
+            points = _points(model, initvals, plan)
 
             def find_start(reading: Reading) -> Start:
                 plan.check_size(reading.dim)
                 return start_at(reading, points[0]) if points else default_start(reading)
 
-            block, roles = vars if joint is not False else None, settings.keeps_roles
+            block = None if joint is False else vars
+            roles = settings.keeps_roles
             reading, survey, start = prepare(
                 model, block, assume_convex, joint or True, keep_roles=roles, find_start=find_start
             )
             unserved = list(reading.left_out)
         if unserved:
+            without = "" if executor is None else ", without the executor"
             _log.warning(
                 f"pymc-lift's kernel cannot take {quote(unserved)}, so sampling falls back to "
-                f"pm.sample with a LiftedProximal step{', without the executor' * bool(executor)}."
+                f"pm.sample with a LiftedProximal step{without}."
             )
             for_step: dict = arguments.options | {"assume_convex": assume_convex}
             names = [v.name for v in variables if v.name in model.named_vars]
-            return _run_pymc(
+            return run_pymc(
                 model,
                 LiftedProximal(vars, joint=joint, model=model, **for_step),
                 plan,
@@ -199,7 +188,7 @@ def sample(
                 initvals=initvals,
                 var_names=None if var_names is None else names,
                 compute_convergence_checks=compute_convergence_checks,
-                idata_kwargs=conversion,
+                conversion=conversion,
                 quiet=quiet,
             )
         assert survey is not None  # it waits only for variables that are left out
@@ -208,9 +197,12 @@ def sample(
         recorder = Recorder(model, reading, variables, plan, conversion)
         recorder.rehearse(survey, start)
         starts = [start_at(reading, point) for point in points] or [start] * plan.chains
-        runs = _run_kernel(reading, survey, starts, settings, plan)
-        free = [reading.split(run.points, run.logs) for run in runs]
-        result = recorder.result(runs, free, time.perf_counter() - started)
-        if compute_convergence_checks:
-            _check(free, plan)
+        outcome = _run_kernel(reading, survey, starts, settings, plan)
+        free = [reading.split(chain.points, chain.logs) for chain in outcome.chains]
+        result = recorder.result(outcome, free, time.perf_counter() - started)
+        if outcome.error is not None:
+            raise carrying(outcome.error, result)
+        with sparing_draws():
+            _check(reading, free, plan, compute_convergence_checks)
+            health.report(survey, [chain[plan.warmup :] for chain in outcome.chains])
     return result

@@ -1,6 +1,7 @@
 """The PyMC step method."""
 
 import logging
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeAlias
@@ -20,9 +21,14 @@ from pymc_lift.kernel.chain import DIVERGING, ENERGY, LP, STATS
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.sampler import Sampler, Saved
-from pymc_lift.runs import health
+from pymc_lift.runs import feasibility, health
+from pymc_lift.runs.bambi import refuse_shifted_constraints
+from pymc_lift.runs.calls import Call, current_call
+from pymc_lift.runs.log_prior import penalties_of
 from pymc_lift.runs.preparation import prepare, start_at, survey_block, warn_of_masses
-from pymc_lift.runs.results import stat_types
+from pymc_lift.runs.recording import recorded
+from pymc_lift.runs.rescue import mention_draws
+from pymc_lift.runs.results import check_names, stat_types
 from pymc_lift.runs.rounding import RoundingGuard
 from pymc_lift.runs.runaway import positive_scalars, runaway_advice
 
@@ -31,7 +37,8 @@ Stats: TypeAlias = dict[str, object]
 _SHOWN = {"lost_flights": "Lost flights", "proposals": "Proposals", "bounces": "Bounces"}
 # These describe the whole model, so a step for a part of it leaves their names to NUTS.
 _WHOLE = ("lp", "energy", "acceptance_rate", "step_size")
-_FIRST_CHECK, _BETWEEN_CHECKS = 20, 100
+_BETWEEN_CHECKS = 100  # draws
+_ROUNDING_GROWTH = 1000  # how far transforms and sums may amplify the precision of a stored value
 _log = logging.getLogger("pymc")
 
 
@@ -130,7 +137,8 @@ class LiftedProximal(BlockedStep):
         **options: object,
     ) -> None:
         named = {"flights": flights, "eta": eta, "n_steps": n_steps, "target_accept": target_accept}
-        self.options, model = Options.checked(**named, **options), pm.modelcontext(model)
+        self.options = Options.checked(**named, **options)
+        model = pm.modelcontext(model)
         keep_roles = self.options.keeps_roles
         reading, survey, _ = prepare(
             model, vars, assume_convex, joint, point=initial_point, keep_roles=keep_roles
@@ -141,12 +149,17 @@ class LiftedProximal(BlockedStep):
                 f"breaks, so the step that samples {quote(reading.left_out)} would see a logp of "
                 "minus infinity. Write it as pymc_lift.constrain(name, pt.eq(left, right))."
             )
-        self._reading, self._names = reading, list(reading.constraint_names)
-        self.vars, self.blocked, self.rng = reading.value_vars, blocked, get_random_generator(rng)
-        self._precision = float(max(np.finfo(value.dtype).eps for value in self.vars))
-        self._guard = RoundingGuard(model, self._precision) if reading.left_out else None
+        self._reading = reading
+        self._names = list(reading.constraint_names)
+        self._constraints = feasibility.constraints_of(reading.model)
+        self.vars = reading.value_vars
+        self.blocked = blocked
+        self.rng = get_random_generator(rng)
+        precision = float(max(np.finfo(value.dtype).eps for value in self.vars))
+        self._rounding = max(feasibility.ROUNDING, _ROUNDING_GROWTH * precision)
+        self._guard = RoundingGuard(model, precision) if reading.left_out else None
         beside_nuts = bool(set(model.continuous_value_vars) - {*self.vars})
-        hidden = _WHOLE if beside_nuts or (reading.left_out and not reading.is_joint) else ()
+        hidden = _hidden(reading, beside_nuts)
         types = stat_types(self._names, beside_nuts).items()
         self._columns = {
             name: (k, kind) for k, (name, kind) in enumerate(types) if name not in hidden
@@ -163,11 +176,11 @@ class LiftedProximal(BlockedStep):
         self.reset_tuning()
 
     def _sampler_on(self, survey: Survey) -> Sampler:
-        reading, rounding = self._reading, max(1e-9, 1000 * self._precision)
-        health.expect_fixed_entries(survey)
-        scales, reshapes = reading.division.scales, reading.moves == Change.MATRICES
+        reading = self._reading
+        scales = reading.division.scales
+        reshapes = reading.moves == Change.MATRICES
         return Sampler(
-            survey, self.options, reading.weights, scales, self._names, reshapes, rounding
+            survey, self.options, reading.weights, scales, self._names, reshapes, self._rounding
         )
 
     @property
@@ -183,14 +196,18 @@ class LiftedProximal(BlockedStep):
         """Forget the chain, so that the next draw starts a new one."""
         self.latest: Point = {}
         self._restored = {}
-        self.totals, self.kept, self.warned = np.zeros(len(STATS) + len(self._names)), 0, False
+        self.totals = np.zeros(len(STATS) + len(self._names))
+        self.kept = 0
+        self.warned = False
+        self._is_breached = False
         self._motion: health.Motion | None = None
         self._recent: list[np.ndarray] = []
         self._constant: float | None = None
 
     def set_rng(self, rng: RandomGenerator) -> None:
         """Start a chain with this generator. PyMC 5 calls this."""
-        self.rng, self.tune = get_random_generator(rng, copy=False), True
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
         self.reset_tuning()
 
     def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
@@ -204,7 +221,8 @@ class LiftedProximal(BlockedStep):
 
     def _begin(self, point: Point, sampler: Sampler | None) -> Sampler:
         """Start a chain, or resume a stored one. Only a start may move a point into the set."""
-        reading, start = self._reading, start_at(self._reading, point)
+        reading = self._reading
+        start = start_at(reading, point)
         if sampler is None or not sampler.survey.fits(reading.target):
             survey = survey_block(reading, start.x, self.options.keeps_roles, start.logs)
             sampler = self._sampler = self._sampler_on(survey)
@@ -226,10 +244,12 @@ class LiftedProximal(BlockedStep):
 
     def _receive(self, point: Point) -> Sampler:
         """Bring the sampler to the point, and to the data and other variables as they are."""
-        reading, restored, self._restored = self._reading, self._restored, {}
+        reading = self._reading
+        restored, self._restored = self._restored, {}
         change = reading.update(point, thorough=not self.latest)
         if change == Change.DATA:
-            self._sampler, self.latest = None, {}
+            self._sampler = None
+            self.latest = {}
         if change:
             self._constant = None
         if not self.latest:
@@ -247,16 +267,33 @@ class LiftedProximal(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         """Return the next point and the draw's statistics."""
-        fresh, sampler, reading = not self.latest, self._receive(point), self._reading
-        before, draw = sampler.position, sampler.advance(self.rng, 1, self.tune)
+        if not self.latest:
+            return self._step(point)
+        try:
+            moved, (stats,) = self._step(point)
+            # The point that we are handed is the one that was recorded, after all other steps.
+            stats["warning"] = stats["warning"] or self._check_constraints(point)
+        except Exception as error:
+            mention_draws(error)
+            raise
+        return moved, [stats]
+
+    def _step(self, point: Point) -> tuple[Point, list[Stats]]:
+        reading = self._reading
+        fresh = not self.latest
+        sampler = self._receive(point)
+        before = sampler.position
+        draw = sampler.advance(self.rng, 1, self.tune)
         values = reading.to_point(draw.points[0], draw.logs[0])
         if self._guard and not self._guard.allows(sampler.snapshot, draw.points[0], point | values):
             # Other steps must find a finite logp. Staying put is a rejection.
             values = self.latest if fresh else {name: point[name] for name in values}
             sampler.move_to(before.x, before.logs)
             draw = replace(draw, points=before.x[None], logs=before.logs[None])
-        self.latest, point, row = values, point | values, draw.stats[0].tolist()
-        if "lp" in self._columns:
+        self.latest = values
+        point = point | values
+        row = draw.stats[0].tolist()
+        if "energy" in self._columns:
             if self._constant is None or reading.left_out:
                 self._constant = reading.log_constant(draw.points[0], draw.logs[0])
             shift = self._constant + reading.coordinates.log_jacobians(draw.points, draw.logs)[0]
@@ -266,29 +303,66 @@ class LiftedProximal(BlockedStep):
         stats["lost_flights"] = int(self.totals[DIVERGING])
         return point, [stats]
 
+    def _check_constraints(self, point: Point) -> health.SamplerWarning | None:
+        """Warn once of a draw that breaks a constraint. Alone, the step checks only a few."""
+        reading = self._reading
+        is_due = reading.left_out or self.kept == 1 or not self.kept % _BETWEEN_CHECKS
+        if self.tune or self._is_breached or not (self._constraints and is_due):
+            return None
+        broken = feasibility.broken_at_point(
+            reading.model, self._constraints, point, self._rounding
+        )
+        self._is_breached = bool(broken)
+        return health.as_warning(feasibility.breach(broken)) if broken else None
+
     def _tally(self, sampler: Sampler, draw: Draws, point: Point) -> health.SamplerWarning | None:
         """Count a draw after tuning, and return the chain's one warning when it falls due."""
-        self.totals, self.kept = self.totals + draw.stats[0], self.kept + 1
+        self.totals = self.totals + draw.stats[0]
+        self.kept += 1
         if self.warned:
             return None
         self._recent.append(draw.points[0])
-        if self.kept != _FIRST_CHECK and self.kept % _BETWEEN_CHECKS:
+        if self.kept != health.FIRST_CHECK and self.kept % _BETWEEN_CHECKS:
             return None
         motion = self._motion = self._motion or health.Motion(sampler.survey)
         motion.add(np.array(self._recent))
-        reading, self._recent = self._reading, []
-        scalars, values = positive_scalars(reading), reading.model.values
+        self._recent = []
+        reading = self._reading
+        scalars = positive_scalars(reading)
+        values = reading.model.values
         latest = {v.name: v.natural(point[v.value_var.name], values) for v in scalars}
         joint = not sampler.survey.target.is_convex
         message = runaway_advice(reading, latest) or health.advice(self.totals, self.kept, joint)
         message = message or motion.advice()
         self.warned = bool(message)
-        return health.as_warning(message) if message else None
+        return health.as_advice(message) if message else None
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
+    def _check_call(self, call: Call) -> None:
+        """Refuse a run whose result would be lost or would break a constraint."""
+        model, graph = call.model, self._reading.model
+        if call.converts:
+            names = call.var_names
+            variables = recorded(model, None, transformed=False)
+            check_names(
+                model, [v for v in variables if names is None or v.name in names], call.conversion
+            )
+        refuse_shifted_constraints(model, graph)
+        if model.discrete_value_vars and call.has_usual_steps:
+            feasibility.check_discrete_starts(graph, call.starts())
+        if call.conversion.get("log_prior") is True and (penalties := penalties_of(graph)):
+            warnings.warn(
+                f"PyMC leaves {quote(penalties)} out of log_prior, which misleads a check of "
+                "prior sensitivity. Call pymc_lift.compute_log_prior on the result.",
+                stacklevel=2,
+            )
+
+    def _progressbar_config(
+        self, n_chains: int = 1
+    ) -> tuple[list[TextColumn], dict[str, list[int]]]:
         # The one call that PyMC makes in the main process at the start of every run.
-        health.expect_one_warning()
+        health.begin_run()
+        if call := current_call():
+            self._check_call(call)
         columns = [
             TextColumn(f"{{task.fields[{name}]}}", table_column=Column(title, ratio=1))
             for name, title in _SHOWN.items()
@@ -303,12 +377,21 @@ class LiftedProximal(BlockedStep):
         return (update,)
 
 
+def _hidden(reading: Reading, beside_nuts: bool) -> Sequence[str]:
+    """Name the statistics that a step cannot give, since it has only a part of the model."""
+    if not reading.left_out:
+        return ()
+    # The steps that follow move the point before it is recorded, which would leave lp stale.
+    return ("lp",) if reading.is_joint and not beside_nuts else _WHOLE
+
+
 def _recommend_joint(reading: Reading) -> None:
     """Say so if NUTS is left a variable that moves a wall, or a scale."""
-    model, moving = reading.model, 0
+    moving = 0
     for each in reading.division.tracker.readings:
-        moving |= each.mask * each.constrains
-    names = [v.name for v in model.among(moving) if v.continuous]
+        if each.constrains:
+            moving |= each.mask
+    names = [v.name for v in reading.model.among(moving) if v.continuous]
     if names := names + [scale.name for scale in reading.scales]:
         _log.info(
             f"pymc-lift leaves {quote(names)} to another step. LiftedProximal(joint=True) "

@@ -1,32 +1,45 @@
 """Progress bars for whole chains, in the styles that `pymc.sample` offers."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from rich.console import Console, RenderableType
+from rich.errors import LiveError
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.theme import Theme
 
 from pymc_lift.errors import InputError
 
-# Tells how many draws each chain has made.
-Counts: TypeAlias = Callable[[], Sequence[int]]
+
+class Count(NamedTuple):
+    """How many draws a chain has made, and of how many. The total falls if warm-up ends early."""
+
+    done: int
+    total: int
+
+
+Counts: TypeAlias = Callable[[], Sequence[Count]]
 
 
 class _Polling(Progress):
-    """Asks for the counts whenever rich's own thread redraws, since ours may be sampling."""
+    """Asks for the counts whenever rich's own thread redraws."""
 
     def __init__(self, counts: Counts, console: Console | None) -> None:
         self._counts = counts
         columns = *self.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
-        super().__init__(*columns, console=console)
+        # Runs that overlap would restore each other's replacements of the standard streams.
+        super().__init__(*columns, console=console, redirect_stdout=False, redirect_stderr=False)
 
     def get_renderables(self) -> Iterable[RenderableType]:
-        for task, count in zip(self.task_ids, self._counts(), strict=False):
-            self.update(task, completed=count)
+        for task, (done, total) in zip(self.task_ids, self._counts(), strict=False):
+            self.update(task, completed=min(done, total), total=total)
         return super().get_renderables()
+
+
+def _together(counts: Sequence[Count]) -> list[Count]:
+    return [Count(sum(count.done for count in counts), sum(count.total for count in counts))]
 
 
 @dataclass(frozen=True)
@@ -43,16 +56,24 @@ class Bars:
                 f"progressbar must be True, False, 'split' or 'combined', not {self.style!r}."
             )
 
-    @contextmanager
-    def shown(self, counts: Counts, length: int) -> Iterator[None]:
-        """Display the bars of chains of one length, while the enclosed calls run them."""
-        if not self.style:
-            yield
-            return
-        chains, combined = len(counts()), "combined" in str(self.style)
+    def _make(self, counts: Counts) -> Progress:
         console = Console(theme=self.theme) if isinstance(self.theme, Theme) else None
-        titles = [f"{chains} chains"] if combined else [f"Chain {k}" for k in range(chains)]
-        with _Polling((lambda: [sum(counts())]) if combined else counts, console) as bars:
-            for title in titles:
-                bars.add_task(title, total=length * chains // len(titles))
+        chains = len(counts())
+        if "combined" in str(self.style):
+            bars = _Polling(lambda: _together(counts()), console)
+            bars.add_task(f"{chains} chains")
+        else:
+            bars = _Polling(counts, console)
+            for chain in range(chains):
+                bars.add_task(f"Chain {chain}")
+        return bars
+
+    @contextmanager
+    def shown(self, counts: Counts) -> Iterator[None]:
+        """Display the bars of some chains, while the enclosed calls run them."""
+        with ExitStack() as display:
+            if self.style:
+                # Before rich 14, displays do not nest, so ours gives way to the user's own.
+                with suppress(LiveError):
+                    display.enter_context(self._make(counts))
             yield

@@ -1,8 +1,8 @@
 """Deciding from a chain's statistics and its motion whether to warn, and what to advise."""
 
 import logging
-import warnings
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
@@ -23,6 +23,17 @@ _CAPPED = (
     "mix slowly. Raise `tune` or `max_proposals`, or lower `eta`."
 )
 _WATCHED_ENTRIES = 200  # of each variable
+# Trouble is worth a warning from this share of the tries, once it has come this often.
+_LOST_SHARE, _LEAST_LOST = 0.02, 5
+_CAPPED_SHARE, _LEAST_CAPPED = 0.1, 10
+_ROUNDING = 1e-9  # an entry that moves by less, beside the largest move, is fixed
+# A chain that stands still is plain after a few draws, and one that drifts after more.
+FIRST_CHECK = 20
+_DRAWS_TO_SEE_DRIFT = 100
+_FROZEN_SHARE, _FROZEN_DRAWS = 0.01, 10  # of effective draws; a frozen chain is under both
+_JUMP_PER_SHARE = 4  # in a slow chain, the squared jump over the variance is this times that share
+_DRIFT = 5  # over the number of draws, about what a pure drift adds to that ratio
+_run = threading.local()
 
 
 def advice(totals: np.ndarray, draws: int, joint: bool = False) -> str | None:
@@ -31,9 +42,9 @@ def advice(totals: np.ndarray, draws: int, joint: bool = False) -> str | None:
     A ``joint`` chain's divergences are like those of NUTS, so PyMC's own warning covers them.
     """
     troubles = []
-    if not joint and totals[DIVERGING] >= max(5, 0.02 * draws):
+    if not joint and totals[DIVERGING] >= max(_LEAST_LOST, _LOST_SHARE * draws):
         troubles.append(_DIVERGING)
-    if totals[CAPPED] >= max(10, 0.1 * totals[ITERATIONS]):
+    if totals[CAPPED] >= max(_LEAST_CAPPED, _CAPPED_SHARE * totals[ITERATIONS]):
         troubles.append(_CAPPED)
     return _PREFIX + " ".join(troubles) if troubles else None
 
@@ -43,7 +54,7 @@ def _free_entries(survey: Survey) -> np.ndarray:
     step = (1 + np.abs(survey.centre)) * (2 + np.sin(np.arange(survey.centre.size) ** 2.0))
     here, there = survey.reduction.expand(np.array([survey.centre, survey.centre + step]))
     moved = np.abs(there - here)
-    return moved > 1e-9 * (np.abs(here) + moved.max(initial=0.0))
+    return moved > _ROUNDING * (np.abs(here) + moved.max(initial=0.0))
 
 
 class Motion:
@@ -54,7 +65,8 @@ class Motion:
     """
 
     def __init__(self, survey: Survey) -> None:
-        free, labels = np.flatnonzero(_free_entries(survey)), survey.labels
+        free = np.flatnonzero(_free_entries(survey))
+        labels = survey.labels
         starts = np.flatnonzero(labels[free][1:] != labels[free][:-1]) + 1
         parts = (own[:: own.size // _WATCHED_ENTRIES + 1] for own in np.split(free, starts))
         self._entries = np.concatenate(list(parts))
@@ -69,7 +81,6 @@ class Motion:
 
     def add(self, points: np.ndarray) -> None:
         """Take in the chain's next draws after tuning, as rows of x."""
-        # Along rows of a few entries, NumPy's loops would be mostly overhead.
         series = points.T[self._entries]
         if not self.count:
             self._first = series[:, 0].copy()
@@ -78,22 +89,25 @@ class Motion:
         self._jumps += (series[:, 0] - self._last) ** 2 + np.vecdot(jumps, jumps)
         self._sums += series.sum(axis=1)
         self._squares += np.vecdot(series, series)
-        self._last, self.count = series[:, -1].copy(), self.count + len(points)
+        self._last = series[:, -1].copy()
+        self.count += len(points)
 
     def advice(self) -> str | None:
         """Return a warning if some variable is nearly frozen."""
-        if (count := self.count) < 20:
+        if (count := self.count) < FIRST_CHECK:
             return None
         spread = self._squares - self._sums**2 / count
-        # Under this ratio, at most ten draws and about 1% of them are effective.
-        limit = min(0.04 + 5 / count, 40 / count) if count >= 100 else 0.0
+        limit = 0.0
+        if count >= _DRAWS_TO_SEE_DRIFT:
+            by_share = _JUMP_PER_SHARE * _FROZEN_SHARE + _DRIFT / count
+            limit = min(by_share, _JUMP_PER_SHARE * _FROZEN_DRAWS / count)
         frozen = self._jumps <= limit * spread
         if not frozen.any():
             return None
         remedy = (
             f"Check that {quote(self._suspects)} is convex, as you vouched, or the draws are wrong."
             if self._suspects
-            else "Raise `tune` and `draws`, or rescale or reparametrise the model."
+            else "Raise `tune`, or rescale or reparametrise the model."
         )
         return (
             f"{_PREFIX}A chain barely moved in {quote(self._labels[frozen])} over {count} draws, "
@@ -105,7 +119,7 @@ def report(survey: Survey, chains: Sequence[Draws]) -> None:
     """Log what is amiss with whole chains, given their draws after tuning."""
     if not (count := sum(len(chain.points) for chain in chains)):
         return
-    totals = np.sum([np.einsum("ij->j", chain.stats) for chain in chains], axis=0)
+    totals = np.sum([chain.stats.sum(axis=0) for chain in chains], axis=0)
     joint = not survey.target.is_convex
     messages = [advice(totals, count, joint)]
     if joint and totals[DIVERGING]:
@@ -123,34 +137,25 @@ def report(survey: Survey, chains: Sequence[Draws]) -> None:
         logging.getLogger("pymc").warning(message)
 
 
-def expect_fixed_entries(survey: Survey) -> None:
-    """Hide the 0 / 0 that ArviZ meets in `pymc.sample`, if equalities fix an entry of x."""
-    if not _free_entries(survey).all():
-        message, module = "invalid value encountered in .*divide", r"arviz.*\.diagnostics"
-        warnings.filterwarnings("ignore", message, RuntimeWarning, module)
-
-
 def as_warning(message: str) -> SamplerWarning:
-    """Wrap advice as a statistic, which PyMC carries to the main process and logs."""
+    """Wrap a message as a statistic, which PyMC carries to the main process and logs."""
     return SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
 
 
-class _Once(logging.Filter):
-    """Lets one chain's advice through, since chains in other processes cannot confer."""
+class _Advice(SamplerWarning):
+    """Is made afresh when it reaches the main process, since the chains' own cannot confer."""
 
-    shown = False
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if not str(record.msg).startswith(_PREFIX):
-            return True
-        repeated, self.shown = self.shown, True
-        return not repeated
+    def __reduce__(self) -> tuple[Callable[[str], SamplerWarning], tuple[str]]:
+        return as_advice, (self.message,)
 
 
-_once = _Once()
+def as_advice(message: str) -> SamplerWarning:
+    """Wrap a chain's advice as a statistic. Only the first in a run is logged as a warning."""
+    level = "debug" if getattr(_run, "is_advised", False) else "warn"
+    _run.is_advised = True
+    return _Advice(WarningType.BAD_ACCEPTANCE, message, level)
 
 
-def expect_one_warning() -> None:
-    """Mark the start of a run of `pymc.sample`."""
-    _once.shown = False
-    logging.getLogger("pymc.stats.convergence").addFilter(_once)
+def begin_run() -> None:
+    """Mark the start of a run of `pymc.sample` in this thread."""
+    _run.is_advised = False

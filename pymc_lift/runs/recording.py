@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,11 +15,13 @@ from pymc_lift.graph import Reading
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.kernel.chain import STATS
 from pymc_lift.kernel.draws import Draws
-from pymc_lift.runs.chains import Plan
+from pymc_lift.runs.chains import Outcome, Plan
+from pymc_lift.runs.log_prior import compute_log_prior
 from pymc_lift.runs.preparation import Start
-from pymc_lift.runs.results import Result, Values, to_result, with_model_logp
+from pymc_lift.runs.results import Cost, Result, Values, to_result, with_model_logp
 
 _COMPILED_GROUPS = ("log_likelihood", "log_prior")
+_REHEARSED_DRAWS = 4
 _log = logging.getLogger("pymc")
 
 
@@ -47,15 +50,26 @@ def _describe(error: BaseException) -> str:
     return line if isinstance(error, LiftError) else f"{type(error).__name__}: {line}".rstrip(": ")
 
 
+def add_log_prior(result: Result, model: pm.Model, conversion: Mapping[str, Any]) -> None:
+    """Add ``log_prior`` if the converter's keywords ask for it, since its own lacks penalties."""
+    if not (wanted := conversion.get("log_prior")):
+        return
+    try:
+        compute_log_prior(result, var_names=None if wanted is True else list(wanted), model=model)
+    except (Exception, KeyboardInterrupt) as error:  # the draws must outlive any fault
+        _log.warning(f"The result has no log_prior ({_describe(error)}).")
+
+
 def _possible_draws(survey: Survey, start: Start) -> np.ndarray:
     """Return a few rows of x at which the density is positive."""
     target, reduction = survey.target, survey.reduction
     if target.is_convex or not target.dim:
-        return survey.points_inside(4)
-    guess, rng = reduction.contract(start.x), np.random.default_rng(0)
+        return survey.points_inside(_REHEARSED_DRAWS)
+    guess = reduction.contract(start.x)
+    rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         first = find_start(target, guess, survey.stiffness, rng, keep=not start.scatter)
-    near = survey.points_inside(4)
+    near = survey.points_inside(_REHEARSED_DRAWS)
     return np.vstack([reduction.expand(first), near[np.isfinite(survey.source.log_density(near))]])
 
 
@@ -84,20 +98,30 @@ class Recorder:
         cheap = {k: v for k, v in self.conversion.items() if k not in _COMPILED_GROUPS}
         stats = np.zeros((len(xs), len(STATS)))
         try:
-            to_result(self.model, [values], [stats], (), self.plan, 0.0, cheap)
+            to_result(self.model, [values], [stats], (), self.plan, Cost(0.0, 0), cheap)
         except Exception as error:
             raise InputError(
                 f"The result could not be built ({_describe(error)}), so nothing was sampled. "
                 "Check the model's names and dims, and idata_kwargs."
             ) from error
 
-    def result(self, runs: Sequence[Draws], free: Sequence[Values], seconds: float) -> Result:
-        """Return the result, or else as much of it as can be built, with a warning."""
-        constant = self.reading.log_constant(runs[0].points[-1], runs[0].logs[-1])
-        stats = [with_model_logp(self.reading, run, constant) for run in runs]
-        run = stats, self.reading.constraint_names, self.plan, seconds
+    def _log_constant(self, chain: Draws) -> float:
         try:
-            return to_result(self.model, list(map(self._complete, free)), *run, self.conversion)
+            return self.reading.log_constant(chain.points[-1], chain.logs[-1])
+        except Exception as error:  # the user's function that ended the run may fail again
+            _log.warning(f"The statistics lp and energy are NaN ({_describe(error)}).")
+            return np.nan
+
+    def result(self, outcome: Outcome, free: Sequence[Values], seconds: float) -> Result:
+        """Return the result, or else as much of it as can be built, with a warning."""
+        constant = self._log_constant(outcome.chains[0])
+        stats = [with_model_logp(self.reading, chain, constant) for chain in outcome.chains]
+        run = stats, self.reading.constraint_names, self.plan, Cost(seconds, outcome.tuning_steps)
+        for_pymc = {k: v for k, v in self.conversion.items() if k != "log_prior"}
+        try:
+            result = to_result(self.model, list(map(self._complete, free)), *run, for_pymc)
+            add_log_prior(result, self.model, self.conversion)
+            return result
         except (Exception, KeyboardInterrupt) as error:  # the draws must outlive any fault
             _log.warning(
                 f"The whole result could not be built ({_describe(error)}). It holds the draws "

@@ -4,13 +4,15 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
 from xarray import Variable
 
+from pymc_lift.errors import InputError, quote
 from pymc_lift.graph import Reading
+from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.kernel.chain import ENERGY, LP, STATS
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.runs.chains import Plan
@@ -26,6 +28,31 @@ SAMPLE_DIMS = ("chain", "draw")
 HITS = "hits_"
 BESIDE_NUTS = "flight_diverging"
 _STEP = r"^sampler_\d+__"
+
+
+class Cost(NamedTuple):
+    """How long a run took, and the most warm-up draws that a chain made."""
+
+    seconds: float
+    tuning_steps: int
+
+
+def check_names(
+    model: pm.Model, variables: Sequence[Node], conversion: Mapping[str, object]
+) -> None:
+    """Refuse to record variables with the name of a dimension, which the result cannot hold."""
+    named = model.named_vars_to_dims | (conversion.get("dims") or {})
+    groups = [variables, model.observed_RVs] if conversion.get("log_likelihood") else [variables]
+    for group in groups:
+        dims = set(SAMPLE_DIMS)
+        for variable in group:
+            own = dict(enumerate(named.get(variable.name) or ()))
+            dims.update(own.get(k) or f"{variable.name}_dim_{k}" for k in range(variable.ndim))
+        if clashes := [variable.name for variable in group if variable.name in dims]:
+            raise InputError(
+                f"{quote(clashes)} is also the name of a dimension of the result, so its draws "
+                "could not be stored, and nothing was sampled. Rename the variable."
+            )
 
 
 def stat_types(constraints: Sequence[str], beside_nuts: bool = False) -> dict[str, type]:
@@ -85,12 +112,12 @@ def to_result(
     stats: list[np.ndarray],
     constraints: Sequence[str],
     plan: Plan,
-    seconds: float,
+    cost: Cost,
     conversion: Mapping[str, object] | None = None,
 ) -> Result:
     """Build the result from each chain's values and statistics, and the converter's keywords."""
     draws = max(len(stats[0]) - plan.warmup, 0)
-    report = SimpleNamespace(n_draws=draws, n_tune=plan.tune, t_sampling=seconds)
+    report = SimpleNamespace(n_draws=draws, n_tune=cost.tuning_steps, t_sampling=cost.seconds)
     options = {"model": model, "save_warmup": plan.keep_warmup, **(conversion or {})}
     result = pm.to_inference_data(_Trace(values, stats, report), **options)
     groups = {"warmup_sample_stats": slice(plan.warmup), "sample_stats": slice(plan.warmup, None)}

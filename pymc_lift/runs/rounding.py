@@ -8,6 +8,9 @@ import pymc as pm
 from pymc_lift.graph import Point
 from pymc_lift.kernel.snapshot import Snapshot
 
+_MARGIN = 8  # in units of the precision: a few operations lie between x and a test
+_DOUBLE_MARGIN = 1e-12  # a margin under this is that of double precision
+
 
 class RoundingGuard:
     """Asks the model's own arithmetic about points within a rounding error of a wall.
@@ -16,7 +19,8 @@ class RoundingGuard:
     """
 
     def __init__(self, model: pm.Model, precision: float) -> None:
-        self._model, self._margin = model, 8 * precision
+        self._model = model
+        self._margin = _MARGIN * precision
         self._logp: Callable[[Point], np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -31,7 +35,7 @@ class RoundingGuard:
             levels = source.walls.image(x) + self._margin * source.walls.magnitude(x)
             if levels[kept].max() >= 0:
                 return False
-        if self._margin < 1e-12:
+        if self._margin < _DOUBLE_MARGIN:
             return True  # a curved wall costs too much to ask for so little
         for terms in (*(region.terms for region in source.regions), *((t,) for t in source.curved)):
             values = np.array([term.value(x) for term in terms])

@@ -8,6 +8,7 @@ from pymc_lift.graph import Reading
 from pymc_lift.graph.model.variables import FreeVariable
 
 _FAR = 1e12  # times the value that PyMC starts from
+LATE_DRAWS = 20  # enough for a median
 
 
 def positive_scalars(reading: Reading) -> list[FreeVariable]:
@@ -19,11 +20,11 @@ def positive_scalars(reading: Reading) -> list[FreeVariable]:
 def runaway_advice(reading: Reading, latest: Mapping[str, np.ndarray]) -> str | None:
     """Return a warning if, given some late draws by name, a scale is near zero or infinity."""
     for variable in positive_scalars(reading):
-        level = float(np.median(latest.get(variable.name, 1.0)))
-        if 1e-8 < level < 1e8:
+        if variable.name not in latest:
             continue
+        level = float(np.median(latest[variable.name]))
         usual = variable.typical(reading.model.values).item()
-        if not usual / _FAR < level < usual * _FAR:
+        if usual > 0 and not usual / _FAR < level < usual * _FAR:
             return (
                 f"pymc-lift: '{variable.name}' has run off to {level:.1g}, so its posterior may be "
                 "improper, as when an equality or a perfect fit leaves a scale nothing to measure. "
