@@ -18,7 +18,9 @@ def consumption_model():
     growth = 100 * np.log(macrodata.load_pandas().data[["realcons", "realdpi"]]).diff()
     data = growth.assign(**{name: growth["realdpi"].shift(k) for k, name in enumerate(LAGS)})
     priors = {name: bmb.Prior("Normal", mu=0, sigma=0.5) for name in LAGS}
-    regression = bmb.Model("realcons ~ " + " + ".join(LAGS), data.dropna(), priors=priors)
+    formula = "realcons ~ " + " + ".join(LAGS)
+    # Only Bambi's own fit undoes its centring, and `predict` needs the uncentred intercept.
+    regression = bmb.Model(formula, data.dropna(), priors=priors, center_predictors=False)
     regression.build()
     with regression.backend.model as model:
         response = pt.stack([model[name] for name in LAGS])
