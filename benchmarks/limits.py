@@ -1,4 +1,4 @@
-"""A limit on the time of a call."""
+"""A limit on the processor time of a call."""
 
 import signal
 
@@ -9,15 +9,15 @@ def _interrupt(*_):
 
 def within(seconds, call):
     """Return what a call returns, or None if it had to be interrupted, as by Ctrl-C."""
-    previous = signal.signal(signal.SIGALRM, _interrupt)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
+    previous = signal.signal(signal.SIGPROF, _interrupt)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
         result = call()
     except (KeyboardInterrupt, Exception):
         # A sampler that is interrupted before its first draw may raise anything.
-        if signal.getitimer(signal.ITIMER_REAL)[0]:
+        if signal.getitimer(signal.ITIMER_PROF)[0]:
             raise
     finally:
-        left, _ = signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
+        left, _ = signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, previous)
     return result if left else None
