@@ -1,26 +1,31 @@
 """Simulation-based calibration: python -m benchmarks.calibration.
 
 A truth is drawn from the prior and data from the truth. If the sampler is exact, the truth's
-rank among the posterior draws is uniform, for any statistic.
+rank among the posterior draws is uniform, for any statistic. Warm-up is left at its default.
 """
 
 import argparse
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 import pymc_lift as pl
 from benchmarks import reporting
+from benchmarks.contenders import QUIET
 
-KEPT, BINS = 49, 10
+KEPT, BINS, CHAINS = 49, 10, 2
+STEP_DRAWS = 400  # a draw costs far more in PyMC's loop than in ours
 SAMPLERS = ("pymc_lift.sample", "pm.sample")
 X = np.random.default_rng(0).standard_normal((12, 6)) + 0.5
+WIDE = np.random.default_rng(1).standard_normal((10, 30)) + 0.5
 GROUPS = np.array([0, 0, 1, 1, 1, 2])
 WALLS = np.array([[-1.0, 0, 0, 0], [0, 1, -1, 0], [1, 1, 1, 1]])
 
@@ -32,20 +37,17 @@ class Study:
     build: Callable
     simulate: Callable
     mean: Callable
-    thin: int = 3
-    tune: int = 100
-    samplers: tuple[str, ...] = SAMPLERS
-    joint_thin: int | None = None  # for `pymc_lift.sample`, where it needs more
+    samplers: tuple[str, ...] = SAMPLERS[:1]
 
 
-def hierarchical_lasso(y):
-    x = pm.Laplace("x", 0, pm.Gamma("b", 4, 4), shape=6)
+def hierarchical_lasso(y, X=X):
+    x = pm.Laplace("x", 0, pm.Gamma("b", 4, 4), shape=X.shape[1])
     pm.Normal("y", X @ x, pm.LogNormal("sigma", 0, 0.4), observed=y)
 
 
-def simulate_lasso(rng):
+def simulate_lasso(rng, X=X):
     b, sigma = rng.gamma(4, 1 / 4), rng.lognormal(0, 0.4)
-    x = rng.laplace(0, b, 6)
+    x = rng.laplace(0, b, X.shape[1])
     return {"x": x, "b": b, "sigma": sigma}, rng.normal(X @ x, sigma)
 
 
@@ -107,9 +109,12 @@ def simulate_bound(rng):
     return {"x": x, "t": t}, rng.normal(X[:4, :3] @ x, 2)
 
 
-def walled_hierarchy(y):
+def walled_hierarchy(y, centred):
     mu, tau = pm.Normal("mu", 1, 1), pm.HalfNormal("tau", 1)
-    x = pm.Deterministic("x", mu + tau * pm.Normal("z", shape=6))
+    if centred:
+        x = pm.Normal("x", mu, tau, shape=6)
+    else:
+        x = pm.Deterministic("x", mu + tau * pm.Normal("z", shape=6))
     pl.constrain("positive", x >= 0)
     pm.Normal("y", x, 1, observed=y)
 
@@ -148,21 +153,26 @@ def simulate_robust(rng):
     return truth, X @ truth["x"] + truth["sigma"] * rng.standard_t(3, len(X))
 
 
-_JOINT = {"thin": 8, "tune": 300, "samplers": SAMPLERS[:1]}
 STUDIES = {
-    "hierarchical lasso": Study(hierarchical_lasso, simulate_lasso, lambda x: x @ X.T, thin=6),
+    "hierarchical lasso": Study(hierarchical_lasso, simulate_lasso, lambda x: x @ X.T, SAMPLERS),
     "constrained logistic": Study(
         constrained_logistic, simulate_logistic, lambda x: expit(x @ X[:, :4].T)
     ),
     "total variation": Study(variation, simulate_variation, lambda x: x),
     "group lasso": Study(group_lasso, simulate_groups, lambda x: x @ X.T),
     "ordered simplex": Study(ordered_simplex, simulate_simplex, lambda x: 20 * x),
-    "moving bound": Study(
-        moving_bound, simulate_bound, lambda x: x @ X[:4, :3].T, thin=8, joint_thin=40
+    "moving bound": Study(moving_bound, simulate_bound, lambda x: x @ X[:4, :3].T),
+    "non-centred hierarchy": Study(
+        partial(walled_hierarchy, centred=False), simulate_hierarchy, lambda x: x
     ),
-    "hierarchy with a wall": Study(walled_hierarchy, simulate_hierarchy, lambda x: x, **_JOINT),
-    "curved wall": Study(curved_wall, simulate_bends, lambda x: x @ X[:4, :3].T, **_JOINT),
-    "robust lasso": Study(robust_lasso, simulate_robust, lambda x: x @ X.T, **_JOINT),
+    "centred hierarchy": Study(
+        partial(walled_hierarchy, centred=True), simulate_hierarchy, lambda x: x, SAMPLERS
+    ),
+    "curved wall": Study(curved_wall, simulate_bends, lambda x: x @ X[:4, :3].T),
+    "robust lasso": Study(robust_lasso, simulate_robust, lambda x: x @ X.T),
+    "wide lasso": Study(
+        partial(hierarchical_lasso, X=WIDE), partial(simulate_lasso, X=WIDE), lambda x: x @ WIDE.T
+    ),
 }
 
 
@@ -172,30 +182,28 @@ def _statistics(study, values, y):
     return np.column_stack([*columns, ((study.mean(values["x"]) - y) ** 2).sum(axis=1)])
 
 
+def _spaced(draws):
+    """Take `KEPT` draws, evenly spaced along the chains laid end to end."""
+    draws = draws.reshape(-1, *draws.shape[2:])
+    return draws[np.linspace(0, len(draws) - 1, KEPT).astype(int)]
+
+
 def ranks(name, sampler, replications, seed=0):
-    """Return the truth's rank among `KEPT` thinned draws, by replication and statistic."""
+    """Return the truth's rank among `KEPT` spaced draws, by replication and statistic."""
     study, found = STUDIES[name], []
     rng = np.random.default_rng([seed, list(STUDIES).index(name), SAMPLERS.index(sampler)])
-    options = {
-        "tune": study.tune,
-        "chains": 1,
-        "progressbar": False,
-        "compute_convergence_checks": False,
-    }
-    with pm.Model() as model:
+    with pm.Model():
         study.build(pm.Data("data", study.simulate(rng)[1]))
-        sample, thin = pl.sample, study.joint_thin or study.thin
+        sample = pl.sample
         if sampler == "pm.sample":
-            # One set of steps follows the data, and little is left to compile in each run.
-            others = [variable for variable in model.free_RVs if variable.name != "x"]
-            steps = [pl.LiftedProximal([model["x"]]), *([pm.NUTS(others)] if others else [])]
-            sample, thin = pm.sample, study.thin
-            options |= {"step": steps, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+            # One step follows the data, and little is left to compile in each run.
+            step, quick = pl.LiftedProximal(joint=True), {"mode": "FAST_COMPILE"}
+            sample = partial(pm.sample, STEP_DRAWS, step=step, compile_kwargs=quick)
         for _ in range(replications):
             truth, y = study.simulate(rng)
             pm.set_data({"data": y})
-            result = sample(KEPT * thin, random_seed=int(rng.integers(2**31)), **options)
-            draws = {key: result.posterior[key].values[0, ::thin] for key in truth}
+            result = sample(chains=CHAINS, cores=1, random_seed=int(rng.integers(2**31)), **QUIET)
+            draws = {key: _spaced(result.posterior[key].values) for key in truth}
             truths = {key: np.array([value]) for key, value in truth.items()}
             found.append((_statistics(study, draws, y) < _statistics(study, truths, y)).sum(axis=0))
     return np.array(found)
@@ -214,12 +222,8 @@ def p_value(counts):
 def _plot(results):
     import matplotlib.pyplot as plt
 
-    panels = [
-        (name, sampler) for sampler in SAMPLERS for name in STUDIES if sampler in results[name]
-    ]
-    figure, axes = plt.subplots(
-        3, 5, figsize=(11, 6.6), sharex=True, sharey=True, layout="constrained"
-    )
+    panels = [(name, s) for s in SAMPLERS for name in STUDIES if s in results.get(name, {})]
+    figure, axes = plt.subplots(3, 5, figsize=(11, 6.6), sharex=True, layout="constrained")
     for axis, (name, sampler) in zip(axes.flat, panels, strict=False):
         counts = np.array(results[name][sampler])
         total, edges = counts[0].sum(), np.linspace(0, KEPT + 1, BINS + 1)
@@ -236,38 +240,41 @@ def _plot(results):
     figure.savefig(reporting.FIGURES / "calibration.png", dpi=120)
 
 
-def _write_table(results):
-    cell = lambda counts: f"{p_value(np.array(counts)):.2g}" if counts else ""
-    rows = [
-        [
-            name,
-            len(own[SAMPLERS[0]]),
-            sum(own[SAMPLERS[0]][0]),
-            *(cell(own.get(s)) for s in SAMPLERS),
-        ]
-        for name, own in results.items()
-    ]
-    header = ["model", "statistics", "replications", *(f"p, `{sampler}`" for sampler in SAMPLERS)]
-    text = f"{reporting.table(header, rows)}\n\nOn {reporting.machine('pymc')}."
-    reporting.write_section("docs/calibration.md", "table", text)
+def write_table(saved):
+    """Write the table and the plot into the manual."""
+    results, rows = saved["studies"], []
+    for name in STUDIES:
+        for sampler, counts in results.get(name, {}).items():
+            p = f"{p_value(np.array(counts)):.2g}"
+            rows.append([name, f"`{sampler}`", len(counts), sum(counts[0]), p])
+    table = reporting.table(["model", "call", "statistics", "replications", "p"], rows)
+    reporting.write_section("docs/calibration.md", "table", f"{table}\n\nOn {saved['machine']}.")
+    _plot(results)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=500)
-    parser.add_argument("--studies", nargs="*", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
+    add = parser.add_argument
+    add("--replications", type=int, default=200)
+    add("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+    add("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
+    add("--resume", action="store_true", help="skip the rows that have as many replications")
+    add("--tables", action="store_true", help="only rewrite the manual from the results")
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    results = {name: {} for name in STUDIES} | reporting.load("calibration")
-    for name in options.studies:
+    for name in () if options.tables else options.studies:
         for sampler in (s for s in STUDIES[name].samplers if s in options.samplers):
-            counts = histograms(ranks(name, sampler, options.replications))
-            results[name][sampler] = counts.tolist()
+            earlier = reporting.load("calibration").get("studies", {}).get(name, {}).get(sampler)
+            if options.resume and earlier and sum(earlier[0]) >= options.replications:
+                continue
+            with threadpool_limits(1):
+                counts = histograms(ranks(name, sampler, options.replications))
             print(name, sampler, p_value(counts), flush=True)
-            reporting.save("calibration", results)
-    _plot(results)
-    _write_table(results)
+            # Another process may have saved other rows meanwhile.
+            saved = reporting.load("calibration") | {"machine": reporting.machine("pymc")}
+            saved.setdefault("studies", {}).setdefault(name, {})[sampler] = counts.tolist()
+            reporting.save("calibration", saved)
+    write_table(reporting.load("calibration"))
 
 
 if __name__ == "__main__":

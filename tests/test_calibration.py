@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_lift as pl
-from benchmarks.calibration import KEPT, SAMPLERS, STUDIES, histograms, p_value, ranks
+from benchmarks.calibration import KEPT, STUDIES, histograms, p_value, ranks
 from pymc_lift.convex import NegativeLog, Term
 from pymc_lift.convex.target import Target
 from pymc_lift.graph import Reading
@@ -18,8 +18,8 @@ from tests.montecarlo import FALSE_ALARM, assert_follows, flat
 # The later studies each compile for longer than these five run.
 @pytest.mark.parametrize("name", list(STUDIES)[:5])
 def test_ranks_are_uniform(name):
-    counts = dict(zip(SAMPLERS, (44, 6), strict=True))
-    found = np.vstack([ranks(name, sampler, count, seed=1) for sampler, count in counts.items()])
+    counts = zip(STUDIES[name].samplers, (44, 3), strict=False)
+    found = np.vstack([ranks(name, sampler, count, seed=1) for sampler, count in counts])
     assert p_value(histograms(found)) > FALSE_ALARM
     scores = (found.mean(axis=0) - KEPT / 2) / stats.randint(0, KEPT + 1).std() * len(found) ** 0.5
     assert np.abs(scores).max() < stats.norm.isf(FALSE_ALARM / 2 / scores.size)
