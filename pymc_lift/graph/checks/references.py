@@ -18,6 +18,9 @@ Placement: TypeAlias = dict[Node, np.ndarray]
 _SATURATING = ("Sigmoid", "Erf", "Erfc", "Exp", "Expm1", "Softmax", "TrueDiv", "Tanh")
 _BENDING = {*_SATURATING, "Softplus"} - {"TrueDiv"}
 _EQUALITIES, _INEQUALITIES = ("EQ", "NEQ"), ("LE", "GE", "LT", "GT")
+ROUNDING_ERROR = 2e-15  # about ten units in the last place
+# How nearly a point meets equalities once they are eliminated, and if they are ill-conditioned.
+_TIE, _LOOSE_TIE = 1e-10, 1e-8
 
 
 class Arithmetic(Enum):
@@ -32,15 +35,11 @@ class Arithmetic(Enum):
 
 
 class References:
-    """Evaluates factors as the block moves. What does not move with it is computed once."""
+    """Evaluates factors as the block moves, apart from any value that the reading computed."""
 
     def __init__(self, model: ModelGraph, block: Collection[Node]) -> None:
         self._graph, self._moved = model.graph, model.graph.mask(block)
-        self._fixed = Values.beside(model.values, {})
-        self._tests: dict[FreeVariable, list[Node]] = {}
-        # A test such as `exp(x) == 0` guards a formula. It is no constraint, to be forgiven.
-        self._bent: set[Node] = set()
-        self._routes: dict[Node, tuple[list[Node], list[tuple[Node, str]]]] = {}
+        self._fixed = Values(model.graph, model.values.leaves)
 
     def follow(self, values: Values, changed: int) -> None:
         """Take over new values of the outside variables of a mask."""
@@ -57,46 +56,51 @@ class References:
 
     def can_store(self, variable: FreeVariable, point: Placement, how: Arithmetic) -> bool:
         """Tell whether a variable's transform can reach its value."""
-        if variable not in self._tests:
-            tests = variable.node in point and image(variable.links, variable.node, self._fixed)
-            self._tests[variable] = [self._graph.add(test) for test in tests or ()]
-        return all(self._evaluate(test, point, how).all() for test in self._tests[variable])
-
-    def _route(self, root: Node) -> tuple[list[Node], list[tuple[Node, str]]]:
-        """List the fixed nodes that a root needs, and the operations that lead on from them."""
-        if root not in self._routes:
-            fixed = lambda node: not self._graph.masks[node] & self._moved
-            nodes = ancestry([root], stop=fixed)
-            steps = [(node, kind(node)) for node in nodes if node.owner and not fixed(node)]
-            for node, name in steps:
-                if name in _BENDING or self._bent.intersection(operands(node)):
-                    self._bent.add(node)
-            self._routes[root] = list(filter(fixed, nodes)), steps
-        return self._routes[root]
+        tests = image(variable.links, variable.node, self._fixed) if variable.node in point else []
+        return all(self._evaluate(self._graph.add(test), point, how).all() for test in tests or ())
 
     def _evaluate(self, root: Node, point: Placement, how: Arithmetic) -> np.ndarray:
-        (fixed, steps), values = self._route(root), Values.beside(self._fixed, point)
-        known, shaken = values.known, how is Arithmetic.SHAKEN
-        known |= point | {node: self._fixed[node] for node in fixed}
-        for node, name in steps:
+        values = Values.beside(self._fixed, point)
+        known = values.known
+        # A test such as `exp(x) == 0` guards a formula. It is no constraint, to be forgiven.
+        bent: set[Node] = set()
+        is_fixed = lambda node: not self._graph.masks[node] & self._moved
+        for node in ancestry([root], stop=is_fixed):
+            if is_fixed(node):
+                known[node] = self._fixed[node]
+                continue
+            if kind(node) in _BENDING or bent.intersection(operands(node)):
+                bent.add(node)
             value = values.compute(node)
-            forgiven = name in _EQUALITIES and (shaken or node not in self._bent)
-            if forgiven or (shaken and name in _INEQUALITIES):
-                first, second = (known[given] * 1.0 for given in operands(node))
-                tie = _ties(first, second, point, 1e-8 if shaken and name == "EQ" else 1e-10)
-                value = np.where(tie, name in ("EQ", "LE", "GE"), value)
-            elif shaken and name in _SATURATING:
-                value = np.asarray(np.clip(value * (1 - 2e-15) + 1e-300, -1e300, 1e300))
-            elif shaken and name in ("Add", "Sub") and is_real(node):
-                size = np.abs(known[operands(node)[0]] * 1.0)
-                value = np.asarray(value + 2e-15 * np.where(size < np.inf, size, 0.0))
+            if how is Arithmetic.SHAKEN:
+                value = _shaken(node, value, known, point)
+            elif kind(node) in _EQUALITIES and node not in bent:
+                value = _forgiven(node, value, known, point, _TIE)
             elif how is Arithmetic.STRICT and node.name == ROUNDING:
                 value = np.zeros_like(value)
             known[node] = value
         return known[root]
 
 
-def _ties(first: Value, second: Value, point: Placement, tolerance: float) -> np.ndarray:
-    largest = max((np.abs(value).max(initial=0.0) for value in point.values()), default=0.0)
+def _shaken(node: Node, value: Value, known: dict[Node, Value], point: Placement) -> Value:
+    """Move a node's value by a rounding error."""
+    name = kind(node)
+    if name in (*_EQUALITIES, *_INEQUALITIES):
+        return _forgiven(node, value, known, point, _LOOSE_TIE if name == "EQ" else _TIE)
+    if name in _SATURATING:
+        return np.asarray(np.clip(value * (1 - ROUNDING_ERROR) + 1e-300, -1e300, 1e300))
+    if name in ("Add", "Sub") and is_real(node):
+        size = np.abs(known[operands(node)[0]] * 1.0)
+        return np.asarray(value + ROUNDING_ERROR * np.where(size < np.inf, size, 0.0))
+    return value
+
+
+def _forgiven(
+    test: Node, value: Value, known: dict[Node, Value], point: Placement, tolerance: float
+) -> np.ndarray:
+    """Return a comparison's value, with sides that nearly tie taken as equal."""
+    first, second = (known[given] * 1.0 for given in operands(test))
+    largest = max((np.abs(entries).max(initial=0.0) for entries in point.values()), default=0.0)
     size = np.abs(first) + np.abs(second) + largest
-    return (np.abs(first - second) <= tolerance * size) & np.isfinite(size)
+    tie = (np.abs(first - second) <= tolerance * size) & np.isfinite(size)
+    return np.where(tie, kind(test) in ("EQ", "LE", "GE"), value)

@@ -15,7 +15,7 @@ import numpy as np
 from pymc_lift.convex.target import Target
 from pymc_lift.errors import LiftError, ModelMismatchError, quote
 from pymc_lift.graph.checks import probes
-from pymc_lift.graph.checks.references import Arithmetic, Placement, References
+from pymc_lift.graph.checks.references import ROUNDING_ERROR, Arithmetic, Placement, References
 from pymc_lift.graph.compiled.functions import ConvexProgram
 from pymc_lift.graph.model.factors import Factor, ModelGraph, impossible
 from pymc_lift.graph.model.transforms import Foreign
@@ -55,7 +55,7 @@ def _rounding(target: Target, xs: np.ndarray) -> np.ndarray:
     for term in target.terms:
         sizes = (abs(term.matrix) @ np.abs(xs).T).T + np.abs(term.offset)
         slopes = term.function.at_each(term.image(xs))[1]
-        error += 2e-15 * term.weight * (np.abs(slopes) * sizes).sum(axis=1)
+        error += ROUNDING_ERROR * term.weight * (np.abs(slopes) * sizes).sum(axis=1)
     return error
 
 

@@ -1,7 +1,7 @@
 """Model expressions at many draws, with the values that `pymc.sample` would record.
 
-NumPy evaluates all draws at once, after PyTensor's rewrites wherever those could change a
-value. What it cannot evaluate, or gets wrong at a few trial draws, PyTensor compiles.
+NumPy evaluates all draws at once, after PyTensor's rewrites. What it cannot evaluate, or gets
+wrong at a few trial draws, PyTensor compiles.
 """
 
 import weakref
@@ -9,7 +9,6 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 import pytensor
@@ -27,25 +26,10 @@ from pymc_lift.graph.tensors.nodes import Graph, Node, ancestry, is_random, kind
 
 Draws = Mapping[str, np.ndarray]
 
-_BATCH_ENTRIES = 1_000_000
-# Rewrites change these by rounding errors at most, so long as the results are finite.
-_PLAIN = {"", "Add", "Sub", "Mul", "Neg", "TrueDiv", "Abs", "Sqr", "Sum", "CumOp", "Dot", "Cast"}
-_PLAIN |= {"DimShuffle", "Reshape", "Join", "MakeVector", "Alloc", "Second", "SpecifyShape"}
-_PLAIN |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ScalarFromTensor"}
-_PLAIN |= {"IncSubtensor", "AdvancedIncSubtensor", "AllocEmpty", "Shape", "Shape_i"}
-_PLAIN |= {"Max", "Min", "Maximum", "Minimum", "Switch", "LT", "LE", "GT", "GE"}
-_PLAIN_AT_THE_END = {"Exp", "Sigmoid", "Softplus", "Softmax", "Sqrt", "Tanh"}
+_BATCH_ENTRIES = 1_000_000  # of all intermediate results, which bounds the memory
 _REWRITES = RewriteDatabaseQuery(
     ["ShapeOpt", "canonicalize", "stabilize", "specialize"], exclude=["cxx_only", "inplace"]
 )
-
-
-def stabilised(graph: Graph, outputs: Sequence[Node]) -> list[Node]:
-    """Return nodes as PyTensor rewrites them before it compiles."""
-    whole = FunctionGraph(None, outputs, copy_inputs=False, copy_orphans=False)
-    with np.errstate(all="ignore"):
-        optdb.query(_REWRITES).rewrite(whole)
-    return [graph.add(output) for output in whole.outputs]
 
 
 class _Expressions:
@@ -62,12 +46,6 @@ class _Expressions:
         self.inputs = [n for n in self.nodes if n.owner is None and not isinstance(n, fixed)]
 
     @cached_property
-    def is_plain(self) -> bool:
-        """Whether no stabilising rewrite applies."""
-        ends = (operands(n) if kind(n) in _PLAIN_AT_THE_END else [n] for n in self.outputs)
-        return all(kind(node) in _PLAIN for node in ancestry(chain(*ends)))
-
-    @cached_property
     def needs_compiling(self) -> bool:
         """Whether there are loops, lazy branches, tests that raise, or random numbers."""
         return any(
@@ -81,7 +59,10 @@ class _Expressions:
     @cached_property
     def rewritten(self) -> list[Node]:
         """The outputs after PyTensor's own algebra."""
-        return stabilised(self.graph, self.outputs)
+        whole = FunctionGraph(None, self.outputs, copy_inputs=False, copy_orphans=False)
+        with np.errstate(all="ignore"):
+            optdb.query(_REWRITES).rewrite(whole)
+        return [self.graph.add(output) for output in whole.outputs]
 
     @cached_property
     def compiled(self) -> tuple[Callable[..., list[np.ndarray]], list[Node]]:
@@ -124,7 +105,7 @@ def evaluate(model: ModelGraph, expressions: Sequence[Node], draws: Draws) -> li
     if not own.needs_compiling:
         # An Op may raise anything. The compiled function has the last word on whether it should.
         with suppress(Exception):
-            if (results := _interpreted(own, fixed, given, count)) is not None:
+            if (results := _in_batches(own.rewritten, fixed, given, count)) is not None:
                 return results
     if len(expressions) == 1:
         return _compiled(own, expressions, fixed, given, count)
@@ -143,16 +124,6 @@ def evaluate(model: ModelGraph, expressions: Sequence[Node], draws: Draws) -> li
 
 def _widened(node: Node, rows: np.ndarray) -> np.ndarray:
     return np.asarray(rows, float if node.dtype == "float32" else node.dtype)
-
-
-def _interpreted(
-    own: _Expressions, fixed: Values, given: dict[Node, np.ndarray], count: int
-) -> list[np.ndarray] | None:
-    if own.is_plain:
-        results = _in_batches(own.outputs, fixed, given, count)
-        if results is not None and all(np.isfinite(result).all() for result in results):
-            return results
-    return _in_batches(own.rewritten, fixed, given, count)
 
 
 def _in_batches(

@@ -12,8 +12,6 @@ from pymc_lift.graph.tensors.nodes import Node, kind, operands
 from pymc_lift.graph.tensors.operations import TruncatedLoss
 
 _LISTS = ("logs", "support", "defined", "identities", "hidden", "kinks")
-# Their densities look at how a parameter was computed.
-RATED = ("ExponentialRV", "GammaRV")
 
 
 @dataclass
@@ -105,24 +103,26 @@ def model_logp(rv: Node, value: Node) -> Node:
     """Return PyMC's own log-density."""
     if kind(rv) == "PartialObservedRV":
         return pt.zeros_like(value, "float64")  # the observed part has the density of both
-    logp = pm.logp(*_untransposed(rv, value), warn_rvs=False)
-    # PyMC 6 broadcasts to the distribution's size, by several Ops that seldom change anything.
-    if kind(logp) == "Alloc" and None not in logp.type.shape:
-        return operands(logp)[0] if operands(logp)[0].type == logp.type else logp
-    return logp
+    return pm.logp(*_untransposed(rv, value), warn_rvs=False)
 
 
-def rule_of(rv: Node) -> Callable[..., Density | None] | None:
-    """Return the function that is registered for a distribution, if any is."""
-    return _DENSITIES.get(kind(rv))
+def _plain_logp(rv: Node, value: Node) -> Node:
+    """Return PyMC's log-density for the rules, without a broadcast that changes nothing."""
+    logp = model_logp(rv, value)
+    idle = kind(logp) == "Alloc" and None not in logp.type.shape
+    return operands(logp)[0] if idle and operands(logp)[0].type == logp.type else logp
+
+
+def has_rule(rv: Node) -> bool:
+    """Tell whether a distribution is read by a rule here, and not from PyMC's log-density."""
+    return kind(rv) in _DENSITIES
 
 
 def density(rv: Node, value: Node) -> Density:
     """Return the log-density of a random variable at a value."""
     rv, value = _untransposed(rv, value)
-    written = rule_of(rv)
-    found = written(_real(value), *parameters(rv)) if written else None
-    return found or Density([model_logp(rv, value)])
+    found = _DENSITIES[kind(rv)](_real(value), *parameters(rv)) if has_rule(rv) else None
+    return found or Density([_plain_logp(rv, value)])
 
 
 def _rate(scale: Node) -> Node:
@@ -309,9 +309,9 @@ def _categorical(value: Node, p: Node) -> Density:
 def _mixture(value: Node, w: Node, *components: Node) -> Density:
     if len(components) == 1:
         axis = -1 - components[0].owner.op.ndim_supp
-        logs = model_logp(components[0], pt.expand_dims(value, axis))
+        logs = _plain_logp(components[0], pt.expand_dims(value, axis))
     else:
-        logs = pt.stack([model_logp(each, value) for each in components], axis=-1)
+        logs = pt.stack([_plain_logp(each, value) for each in components], axis=-1)
     top = logs.max(-1)
     log = pt.log((w * pt.exp(logs - top[..., None])).sum(-1)) + top
     return _shares([log], w, **{"value or a component": logs})

@@ -9,8 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_lift.errors import InputError, LiftError
-from pymc_lift.graph.model.distributions import Density
-from pymc_lift.graph.model.formulas import add_density, add_logp
+from pymc_lift.graph.model.distributions import Density, density, model_logp
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.tensors.dims import plain_type
 from pymc_lift.graph.tensors.interpreter import Values
@@ -83,11 +82,11 @@ class Factor:
 
     @cached_property
     def reference(self) -> Node:
-        """The log-density as PyMC computes it."""
+        """The log-density as PyMC derives it, which owes nothing to the rules of `density`."""
         if self.is_potential:
             return self.value
         with _blaming(self.name), self._having_a_density():
-            return add_logp(self.graph, self.rv, self.value)
+            return self.graph.add(model_logp(self.rv, self.value))
 
     @contextmanager
     def _having_a_density(self) -> Iterator[None]:
@@ -103,8 +102,8 @@ class Factor:
     def density(self) -> Density:
         """The log-density in the form that is read."""
         with _blaming(self.name), self._having_a_density():
-            given = self.graph, self.rv, self.value
-            found = Density([self.value]) if self.is_potential else add_density(*given)
+            found = Density([self.value]) if self.is_potential else density(self.rv, self.value)
+            found = found.mapped(self.graph.add)
         if self.graph.mask(found.logs + found.support) & RANDOM:
             raise InputError(
                 f"'{self.name}' depends on random numbers that are not variables of the model, "

@@ -157,8 +157,6 @@ def kernel(node: Node) -> Kernel:
         return partial(ALONG_AXES[name], axis=op.axis)
     if name == "IfElse":
         return lambda test, *values: values[node.index + (0 if test else op.n_outs)]
-    if name == "DimShuffle" and not (op.drop or operands(node)[0].ndim):
-        return lambda scalar: np.asarray(scalar).reshape((1,) * len(op.new_order))
     if name == "Dot":
         return lambda left, right: left @ right
     return _WHOLE.get(name) or (_composite if hasattr(op, "fgraph") else _performer)(node)
@@ -208,7 +206,7 @@ class Values(Cache[Value]):
         given = [tuple(x.shape) if hasattr(x, "broadcastable") else None for x in apply.inputs]
         with suppress(AttributeError, NotImplementedError, ShapeError):
             infer = apply.op.infer_shape
-            context = [None] * ("fgraph" in inspect.signature(infer).parameters)
+            context = [None] if "fgraph" in inspect.signature(infer).parameters else []
             return infer(*context, apply, given)[node.index]
         return tuple(support_point(node).shape)
 

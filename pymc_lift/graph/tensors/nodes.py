@@ -1,6 +1,6 @@
 """A private copy of a model's graph, in which every node knows what it depends on."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import TypeAlias
@@ -11,7 +11,6 @@ from pytensor import config
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Op, Variable
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_lift.graph.tensors import dims
@@ -23,7 +22,7 @@ Node: TypeAlias = Variable
 RANDOM = 1
 # The name of a test that only forgives rounding. See `pymc_lift.constrain`.
 ROUNDING = "pymc_lift.rounding"
-SMALL = 64  # a constant with fewer entries is known by its value
+_SMALL = 64  # a constant with fewer entries is known by its value
 
 _KEPT_WHOLE = {"Softmax", "LogSoftmax", "LogSumExp", "LogAddExp"}
 _COPIES = {"ViewOp", "DeepCopyOp", "Identity", "TensorCopy", "RNGToXRNG", "XRNGToRNG"}
@@ -62,14 +61,9 @@ def kind(node: Node) -> str:
     return op_name(node.owner.op) if node.owner else ""
 
 
-def _draws(op: Op) -> bool:
-    # The test of an abstract class is slow, and most Ops are of these two.
-    return type(op) not in (Elemwise, DimShuffle) and isinstance(op, MeasurableOp)
-
-
 def is_random(node: Node) -> bool:
     """Tell whether a node is the output of a distribution."""
-    return node.owner is not None and _draws(node.owner.op)
+    return node.owner is not None and isinstance(node.owner.op, MeasurableOp)
 
 
 def is_scalar(node: Node) -> bool:
@@ -195,11 +189,6 @@ class Graph:
         """Return the copy of an expression."""
         return self._copy([root], self._copies)[0]
 
-    def adder(self, given: Mapping[Node, Node]) -> Callable[[Node], Node]:
-        """Return a function like `add`, which puts nodes of this graph for ``given`` inputs."""
-        copies = dict(given)
-        return lambda root: self._copy([root], copies)[0]
-
     def rebuild(self, node: Node, inputs: Sequence[Node]) -> Node:
         """Return a node's operation applied to other operands of the same types."""
         return self._apply(node.owner, inputs)[node.index]
@@ -229,7 +218,7 @@ class Graph:
                 self._merged[node] = dims.plain_leaf(node)
             node = self._merged[node]
         data = node.data if isinstance(node, Constant) else None
-        if isinstance(data, np.ndarray) and data.size < SMALL:
+        if isinstance(data, np.ndarray) and data.size < _SMALL:
             key = node.type, data.tobytes(), node.name == ROUNDING
             node = self._merged.setdefault(key, node)
         if isinstance(node, SharedVariable) and not isinstance(node.type, RandomType):
@@ -238,7 +227,7 @@ class Graph:
 
     def _apply(self, apply: Apply, inputs: Sequence[Node]) -> Sequence[Node]:
         op, name = apply.op, op_name(apply.op)
-        random = _draws(op)
+        random = isinstance(op, MeasurableOp)
         if name in _COPIES:
             return inputs
         if any(map(dims.has_dims, (*apply.inputs, *apply.outputs))):
@@ -251,7 +240,6 @@ class Graph:
             return self._copy(op.fgraph.outputs, dict(zip(op.fgraph.inputs, inputs, strict=True)))
         if random:
             inputs = [self.add(folded(given)) for given in inputs]
-        # An Op is slow to hash, so it is looked up once.
         outputs = [] if random else self._applied.setdefault((op, *inputs), [])
         if not outputs:
             outputs += [output.type.make_variable(output.name) for output in apply.outputs]
@@ -260,7 +248,7 @@ class Graph:
             Apply(op, list(inputs), outputs)
             mask, shape_mask = self._dependence(op, name, inputs)
             for output in outputs:
-                self._register(output, mask | RANDOM * random, shape_mask)
+                self._register(output, mask | RANDOM if random else mask, shape_mask)
         return outputs
 
     def _dependence(self, op: Op, name: str, inputs: Sequence[Node]) -> tuple[int, int]:
