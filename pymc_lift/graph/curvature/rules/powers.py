@@ -200,12 +200,12 @@ def maximum(first: Form, second: Form) -> Form:
     return second + apply("hinge", first - second)
 
 
-@rule("Maximum")
+@rule("Maximum", fallback=True)
 def _maximum(_: Node, *values: Operand) -> Form:
     return reduce(maximum, map(as_form, values))
 
 
-@rule("Minimum")
+@rule("Minimum", fallback=True)
 def _minimum(_: Node, *values: Operand) -> Form:
     return -reduce(maximum, (-as_form(value) for value in values))
 
