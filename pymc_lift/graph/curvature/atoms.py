@@ -1,24 +1,17 @@
 """Functions of forms, with the composition rules that prove their curvature."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_lift.convex import functions
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions.interval import ProbitInterval
-from pymc_lift.convex.target import Target
-from pymc_lift.graph.curvature.forms import Form
-from pymc_lift.graph.model.sources import Source
+from pymc_lift.graph.curvature.forms import CONCAVE, CONVEX, NEITHER, Atom, Form
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.native import matrices
 
-if TYPE_CHECKING:
-    from pymc_lift.graph.curvature.conditions import Condition
-
-CONVEX, NEITHER, CONCAVE = 1, 0, -1
 RISING, EVEN, FALLING = 1, 0, -1  # an even function rises with the size of its argument
 
 
@@ -52,58 +45,18 @@ KINDS = {
 }
 
 
-@dataclass(eq=False, kw_only=True)
-class Atom(Source):
-    """A vector of values of a function of a flat ``argument``.
-
-    There is one value for each entry of the argument, or for each of its consecutive
-    ``groups``. An atom with a ``flaw`` has no proven curvature, which matters only if it
-    survives into a term: the logarithm of a sigmoid is concave, though a sigmoid is not.
-    """
-
-    kind: str
-    argument: Form = field(default_factory=lambda: Form.of(np.zeros(0)))
-    curvature: int = CONVEX
-    groups: np.ndarray | None = None
-    parameters: tuple[np.ndarray, ...] = ()  # of each value, such as Huber's delta
-    exponent: float | None = None  # of a power
-    second: Form = field(default_factory=lambda: Form.of(np.zeros(0)))  # of a product or a ratio
-    function: Callable[..., Function] | None = None  # of a matrix, given a weight
-    target: Target | None = None  # as the user supplied it
-    test: "Condition | None" = None  # of a step
-    sides: tuple[Node | float, ...] = ()  # of a barrier: its argument is the first less the second
-    catalogued: bool = False
-    domain: "Atom | None" = None  # a barrier, outside which it is not defined
-    equality: bool = False  # a barrier that is infinite on both sides
-    implicit: bool = False  # a barrier that is some function's domain
-    strict: bool = False  # a barrier that also excludes its boundary
-    forgiving: bool = False  # a barrier that the model tests with a tolerance
-    flaw: str = ""
-    cause: "Atom | None" = None  # the flawed atom inside it
-    origin: Node = None
-
-    def form(self, shape: Sequence[int] | None = None) -> Form:
-        """Return the values as a form."""
-        return Form.whole(self, shape)
-
-    def rows(self, kept: np.ndarray) -> np.ndarray:
-        """Return the positions in the argument of the given values' entries."""
-        if self.groups is None:
-            return kept
-        sizes, ends = self.groups[kept], np.cumsum(self.groups)[kept]
-        return np.arange(sizes.sum()) + np.repeat(ends - np.cumsum(sizes), sizes)
-
-    def weighted(self, weights: np.ndarray) -> tuple[Function, Form]:
-        """Write a weighted sum of the values as a catalogue function of an affine form."""
-        if self.function:
-            return self.function(weight=weights[0]), self.argument
-        kept, kind = np.flatnonzero(weights), KINDS[self.kind]
-        weights = kind.factor * weights[kept]
-        extras = self.parameters if self.groups is None else (self.groups,)
-        others = [extra[kept] for extra in extras]
-        assert kind.function is not None
-        function = kind.function(weights[0] if (weights == weights[0]).all() else weights, *others)
-        return function, self.argument.take(self.rows(kept))
+def weighted(atom: Atom, weights: np.ndarray) -> tuple[Function, Form]:
+    """Write a weighted sum of an atom's values as a catalogue function of an affine form."""
+    if atom.function:
+        return atom.function(weight=weights[0]), atom.argument
+    kind = KINDS[atom.kind]
+    kept = np.flatnonzero(weights)
+    weights = kind.factor * weights[kept]
+    extras = atom.parameters if atom.groups is None else (atom.groups,)
+    others = [extra[kept] for extra in extras]
+    assert kind.function is not None
+    function = kind.function(weights[0] if (weights == weights[0]).all() else weights, *others)
+    return function, atom.argument.take(atom.rows(kept))
 
 
 def flawed(shape: tuple[int, ...], flaw: str, *arguments: Form, kind: str = "unknown") -> Form:

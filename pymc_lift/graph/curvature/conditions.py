@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pymc_lift.graph.curvature.atoms import NEITHER, Atom, barrier, flawed
-from pymc_lift.graph.curvature.forms import Form
+from pymc_lift.graph.curvature.atoms import barrier, flawed
+from pymc_lift.graph.curvature.forms import NEITHER, Atom, Form
 from pymc_lift.graph.tensors.interpreter import Value
 
 # What a rule receives: a `Form`, a `Condition`, or the value of a node that the block leaves alone.
@@ -73,7 +73,7 @@ class Condition:
     def number(self) -> Form:
         """Return one where the condition holds and zero elsewhere."""
         argument = -self.penalty().reshape(-1)
-        step = Atom(argument.size, 0.0, 1.0, kind="exp", argument=argument, test=self)
+        step = Atom(argument.size, 0.0, 1.0, kind="exp", argument=argument, gap=self.gap)
         step.curvature, step.flaw = NEITHER, _JUMP
         return step.form(self.holds.shape)
 

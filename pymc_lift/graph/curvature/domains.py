@@ -12,7 +12,7 @@ from scipy import sparse
 from pymc_lift.graph.curvature.atoms import domain, flawed
 from pymc_lift.graph.curvature.conditions import Condition, Operand, as_form
 from pymc_lift.graph.curvature.forms import Form
-from pymc_lift.graph.curvature.rules import apply_rules
+from pymc_lift.graph.curvature.rules.dispatch import apply_rules
 from pymc_lift.graph.curvature.rules.linear import MOVES, UPDATES, varies
 from pymc_lift.graph.curvature.rules.logic import decided
 from pymc_lift.graph.tensors.nodes import Node, kind, operands

@@ -1,31 +1,37 @@
 """Arrays that are linear in sources: the block's variables, and functions of them."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pymc_lift.convex.function import Function
+from pymc_lift.convex.target import Target
 from pymc_lift.graph.model.sources import Source
+from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.native import matrices
 from pymc_lift.native.matrices import Matrix, check_entries
 
-if TYPE_CHECKING:
-    from pymc_lift.graph.curvature.atoms import Atom
-
+CONVEX, NEITHER, CONCAVE = 1, 0, -1
 _WHAT = "An expression of the model"
+# Dense arrays are quicker than sparse ones up to this many entries, or over this share of them.
+_FEW_ENTRIES, _DENSE_SHARE = 4096, 0.2
+_SHORT_ROW = 256  # longer rows stay sparse, since there may be thousands of them
 
 
 def compact(matrix: Matrix) -> Matrix:
-    """Make a small sparse matrix dense, but not a long row: there may be thousands of those."""
+    """Make a small sparse matrix dense."""
     if isinstance(matrix, np.ndarray):
         return matrix
-    rows, columns = matrix.shape
-    return matrix.toarray() if columns <= 256 and rows * columns <= 4096 else matrix.tocsr()
+    return matrix.toarray() if _is_small(*matrix.shape) else matrix.tocsr()
+
+
+def _is_small(rows: int, columns: int) -> bool:
+    return columns <= _SHORT_ROW and rows * columns <= _FEW_ENTRIES
 
 
 def _product(left: Matrix, right: Matrix) -> Matrix:
@@ -49,8 +55,8 @@ def _rows(matrix: Matrix, rows: np.ndarray) -> Matrix:
 def scatter(targets: np.ndarray, size: int) -> Matrix:
     """Return the matrix that adds entry ``j`` of a vector to entry ``targets[j]``."""
     count = targets.size
-    layout = (np.ones(count), targets.ravel(), np.arange(count + 1))
-    return sparse.csc_array(layout, shape=(size, count)).tocsr()
+    columns = (np.ones(count), targets.ravel(), np.arange(count + 1))
+    return sparse.csc_array(columns, shape=(size, count)).tocsr()
 
 
 @dataclass(eq=False)
@@ -119,8 +125,8 @@ class Form:
     @cached_property
     def atoms(self) -> list["Atom"]:
         """The sources in use that are not variables."""
-        others = (source for source in self.parts if type(source) is not Source)
-        return cast("list[Atom]", [a for a in others if matrices.entries(self.parts[a]).any()])
+        parts = self.parts.items()
+        return [a for a, matrix in parts if isinstance(a, Atom) and matrices.entries(matrix).any()]
 
     def reshape(self, shape: int | Sequence[int]) -> "Form":
         """Give the entries another shape."""
@@ -209,12 +215,54 @@ class Form:
         return -self.ceiling(-1.0)
 
 
+@dataclass(eq=False, kw_only=True)
+class Atom(Source):
+    """A vector of values of a function of a flat ``argument``.
+
+    There is one value for each entry of the argument, or for each of its consecutive
+    ``groups``. An atom with a ``flaw`` has no proven curvature, which matters only if it
+    survives into a term: the logarithm of a sigmoid is concave, though a sigmoid is not.
+    """
+
+    kind: str
+    argument: Form = field(default_factory=lambda: Form.of(np.zeros(0)))
+    curvature: int = CONVEX
+    groups: np.ndarray | None = None
+    parameters: tuple[np.ndarray, ...] = ()  # of each value, such as Huber's delta
+    exponent: float | None = None  # of a power
+    second: Form = field(default_factory=lambda: Form.of(np.zeros(0)))  # of a product or a ratio
+    function: Callable[..., Function] | None = None  # of a matrix, given a weight
+    target: Target | None = None  # as the user supplied it
+    gap: Form | None = None  # of a step, which is one where this is negative
+    sides: tuple[Node | float, ...] = ()  # of a barrier: its argument is the first less the second
+    catalogued: bool = False
+    domain: "Atom | None" = None  # a barrier, outside which it is not defined
+    equality: bool = False  # a barrier that is infinite on both sides
+    implicit: bool = False  # a barrier that is some function's domain
+    strict: bool = False  # a barrier that also excludes its boundary
+    forgiving: bool = False  # a barrier that the model tests with a tolerance
+    flaw: str = ""
+    cause: "Atom | None" = None  # the flawed atom inside it
+    origin: Node = None
+
+    def form(self, shape: Sequence[int] | None = None) -> Form:
+        """Return the values as a form."""
+        return Form.whole(self, shape)
+
+    def rows(self, kept: np.ndarray) -> np.ndarray:
+        """Return the positions in the argument of the given values' entries."""
+        if self.groups is None:
+            return kept
+        sizes, ends = self.groups[kept], np.cumsum(self.groups)[kept]
+        return np.arange(sizes.sum()) + np.repeat(ends - np.cumsum(sizes), sizes)
+
+
 def place(blocks: Sequence[tuple[int, int, Matrix]], shape: tuple[int, int]) -> Matrix:
     """Assemble a matrix from blocks, each given with its first row and column."""
     if len(blocks) == 1 and blocks[0][2].shape == shape:
         return blocks[0][2]
     size, stored = shape[0] * shape[1], sum(matrices.entries(m).size for *_, m in blocks)
-    if stored > 0.2 * size or (size <= 4096 and shape[1] <= 256):
+    if stored > _DENSE_SHARE * size or _is_small(*shape):
         check_entries(size, _WHAT)
         whole = np.zeros(shape)
         for row, column, block in blocks:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pymc_lift.graph.curvature.atoms import Atom
-from pymc_lift.graph.curvature.forms import Form
+from pymc_lift.graph.curvature.forms import Atom, Form
 from pymc_lift.graph.curvature.monotone import undisguised
 from pymc_lift.graph.curvature.quadratic import complete_squares
 from pymc_lift.graph.curvature.rules.reductions import largest_of_spectrum

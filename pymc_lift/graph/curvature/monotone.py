@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_lift.graph.curvature.atoms import EVEN, FALLING, RISING, Atom
-from pymc_lift.graph.curvature.forms import Form
+from pymc_lift.graph.curvature.atoms import EVEN, FALLING, RISING
+from pymc_lift.graph.curvature.forms import Atom, Form
 from pymc_lift.graph.curvature.patterns import Gathered, distinct, gather
 from pymc_lift.graph.curvature.rules.links import as_link
 

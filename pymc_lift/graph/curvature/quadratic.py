@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from pymc_lift.graph.curvature.atoms import Atom, apply
-from pymc_lift.graph.curvature.forms import Form, compact
+from pymc_lift.graph.curvature.atoms import apply
+from pymc_lift.graph.curvature.forms import Atom, Form, compact
 from pymc_lift.graph.curvature.stacking import Stacking
 from pymc_lift.native import matrices
 

@@ -3,7 +3,7 @@
 from pytensor.graph.basic import Constant
 
 from pymc_lift.errors import InputError, NotLogConcaveError
-from pymc_lift.graph.curvature.atoms import CONVEX, Atom
+from pymc_lift.graph.curvature.forms import CONVEX, Atom
 from pymc_lift.graph.tensors.nodes import Node, kind, operands
 
 _INFIX = {

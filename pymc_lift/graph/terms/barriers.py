@@ -4,8 +4,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_lift.convex.target import Target
-from pymc_lift.graph.curvature.atoms import CONVEX, Atom, is_finite, offender
-from pymc_lift.graph.curvature.forms import Form
+from pymc_lift.graph.curvature.atoms import is_finite, offender
+from pymc_lift.graph.curvature.forms import CONVEX, Atom, Form
 from pymc_lift.graph.curvature.inequalities import as_written, simplified
 from pymc_lift.graph.curvature.patterns import distinct
 from pymc_lift.graph.curvature.prover import Prover

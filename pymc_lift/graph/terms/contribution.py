@@ -9,8 +9,8 @@ from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import Total
 from pymc_lift.convex.target import Region, Rows, Target, Term
 from pymc_lift.graph.compiled.functions import ConvexProgram
-from pymc_lift.graph.curvature.atoms import Atom
-from pymc_lift.graph.curvature.forms import Form
+from pymc_lift.graph.curvature.atoms import weighted
+from pymc_lift.graph.curvature.forms import Atom, Form
 from pymc_lift.graph.curvature.stacking import Stacking
 from pymc_lift.graph.terms.monomials import ONE, Monomial
 from pymc_lift.native import matrices
@@ -43,7 +43,7 @@ def summands(total: Form, name: str, constant: bool) -> list[Summand]:
         if atom.target:
             found += [supplied(term, atom.argument, weights[0]) for term in atom.target.terms]
         else:
-            found.append(Summand(*atom.weighted(weights)))
+            found.append(Summand(*weighted(atom, weights)))
     linear = total.without(source for source in total.parts if isinstance(source, Atom)).reshape(1)
     if not constant:
         linear = Form(linear.parts, np.zeros(1))

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_lift.errors import LiftError, NotLogConcaveError, quote
-from pymc_lift.graph.curvature.atoms import CONVEX, offender
+from pymc_lift.graph.curvature.atoms import offender
 from pymc_lift.graph.curvature.conditions import Condition
-from pymc_lift.graph.curvature.forms import Form
+from pymc_lift.graph.curvature.forms import CONVEX, Form
 from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.quadratic import complete_squares
 from pymc_lift.graph.curvature.refusals import Refusal, blame, not_finite

@@ -4,20 +4,9 @@ from functools import reduce
 
 import numpy as np
 
-from pymc_lift.graph.curvature.atoms import (
-    CONCAVE,
-    CONVEX,
-    EVEN,
-    FALLING,
-    RISING,
-    Atom,
-    apply,
-    compose,
-    domain,
-    flawed,
-)
+from pymc_lift.graph.curvature.atoms import EVEN, FALLING, RISING, apply, compose, domain, flawed
 from pymc_lift.graph.curvature.conditions import Operand, as_form
-from pymc_lift.graph.curvature.forms import Form, scatter
+from pymc_lift.graph.curvature.forms import CONCAVE, CONVEX, Atom, Form, scatter
 from pymc_lift.graph.curvature.patterns import close, gather, multiple, ratio, single
 from pymc_lift.graph.curvature.quadratic import complete_squares
 from pymc_lift.graph.curvature.rules.groups import side_by_side, with_constants
@@ -49,7 +38,7 @@ def square(form: Form) -> Form:
 def _times_step(affine: Form, steps: Form) -> Form | None:
     """Match ``z * (a + b * (z < 0))``, as the loss of quantile regression is often written."""
     step, *others = steps.atoms
-    gap = step.test.gap if step.test else None
+    gap = step.gap
     found = single(steps, "exp")
     if others or gap is None or found is None or affine.atoms or gap.shape != affine.shape:
         return None
@@ -129,8 +118,10 @@ def _p_norm(form: Form, exponent: float) -> Form | None:
 
 def power(form: Form, exponent: float, base: Node) -> Form:
     """Raise a form, which is the value of the node ``base``, to a constant power."""
-    if exponent in (0, 1, 2):
-        return (Form.of(np.ones(form.shape)), form)[int(exponent)] if exponent < 2 else square(form)
+    if exponent == 0:
+        return Form.of(np.ones(form.shape))
+    if exponent in (1, 2):
+        return form if exponent == 1 else square(form)
     if 0 < exponent < 1:
         norm = _norm(form) if exponent == 0.5 else _p_norm(form, exponent)
         if norm is not None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import LargestEigenvalue, NuclearNorm
-from pymc_lift.graph.curvature.atoms import Atom, apply, compose, flawed
+from pymc_lift.graph.curvature.atoms import apply, compose, flawed
 from pymc_lift.graph.curvature.conditions import Operand, as_form
-from pymc_lift.graph.curvature.forms import Form
+from pymc_lift.graph.curvature.forms import Atom, Form
 from pymc_lift.graph.curvature.patterns import single
 from pymc_lift.graph.curvature.rules.groups import grouped
 from pymc_lift.graph.curvature.rules.registry import rule

@@ -1,11 +1,10 @@
-"""The table of rules."""
+"""Registering a rule for an operation."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-from pymc_lift.graph.curvature.conditions import Condition, Operand
+from pymc_lift.graph.curvature.conditions import Condition
 from pymc_lift.graph.curvature.forms import Form
-from pymc_lift.graph.tensors.nodes import Node, kind
 
 Rule = Callable[..., Form | Condition | None]
 
@@ -21,9 +20,3 @@ def rule(*names: str, fallback: bool = False) -> Callable[[Rule], Rule]:
         return function
 
     return register
-
-
-def apply_rules(node: Node, inputs: Sequence[Operand]) -> Form | Condition | None:
-    """Return the result of the first rule that applies to a node."""
-    results = (each(node, *inputs) for each in RULES.get(kind(node), ()))
-    return next((result for result in results if result is not None), None)
