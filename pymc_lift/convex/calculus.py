@@ -140,7 +140,7 @@ def separate_lifted(
         raise InputError(f"oracles must be one of {list(ORACLE_CASES)}, not {oracles!r}.")
     _require_positive(a=a, b=b)
     point = finite(point, "The point").ravel()
-    dim = point.size - (f is not None) - (h is not None)
+    dim = point.size - len([part for part in (f, h) if part is not None])
     if dim < 1:
         raise InputError("The point must hold x and then the heights, one for each of h and f.")
     if K is not None and (cut := K.separate(point[:dim])) is not None:

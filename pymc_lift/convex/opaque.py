@@ -4,7 +4,10 @@ import numpy as np
 
 from pymc_lift.convex.function import Function
 
-_DENSE_CURVATURE = 500
+_DENSE_CURVATURE = 500  # entries; a larger matrix would take seconds to diagonalise
+# A secant's width changes by this factor until the rise is within it of one nat. So many
+# changes span the scales from 1e-36 to 1e36.
+_STRIDE, _MOST_STRIDES = 4.0, 60
 
 
 class OpaqueFunction(Function):
@@ -33,14 +36,14 @@ class OpaqueFunction(Function):
     def _secant(self, z: np.ndarray, i: int, value: float, slope: np.ndarray) -> np.ndarray:
         width, last = max(1e-3 * abs(z[i]), 0.25), 0.0
         ends = np.array([z, z])
-        for _ in range(60):
+        for _ in range(_MOST_STRIDES):
             ends[:, i] = z[i] - width, z[i] + width
             values, slopes = self.at_each(ends)
             rise = values.sum() - 2 * value
             if values.min() < rise == np.inf:
                 # At the edge of the domain, only the open side can tell the scale.
                 rise = abs(values.min() - value)
-            factor = 4.0 if rise < 0.25 else 0.25 if rise > 4.0 else 1.0
+            factor = _STRIDE if rise < 1 / _STRIDE else 1 / _STRIDE if rise > _STRIDE else 1.0
             if factor == 1.0 or factor * last == 1.0:
                 break
             width, last = width * factor, factor

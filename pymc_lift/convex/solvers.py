@@ -7,7 +7,7 @@ from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import add_rows, clear, copy, dot
 from pymc_lift.native.records import Table, Vector
 
-_PLANES = 40
+_PLANES = 40  # that a bundle keeps before it merges them, since its cost is their square
 
 
 @Routine

@@ -107,8 +107,8 @@ def _count(count: int, one: str, many: str) -> str:
 
 def _oracles(function: Function) -> str:
     direct = function.closed_prox or function.separable or function.has_prox
-    names = ["value", "subgradient" * function.has_subgradient, "prox" * bool(direct)]
-    return ", ".join(filter(None, names))
+    offered = {"value": True, "subgradient": function.has_subgradient, "prox": direct}
+    return ", ".join(name for name in offered if offered[name])
 
 
 def _rows(name: str, share: Target) -> Iterator[Row]:
@@ -122,8 +122,8 @@ def _rows(name: str, share: Target) -> Iterator[Row]:
         yield Row(name, "K", _count(len(share.equalities), "equality", "equalities"), "projection")
     if share.regions:
         labels = dict.fromkeys(t.function.label for region in share.regions for t in region.terms)
-        curved = " + ".join(label for label in labels if label != "linear")
-        form = f"{_count(len(share.regions), 'sublevel set', 'sublevel sets')} of {curved}"
+        functions = " + ".join(label for label in labels if label != "linear")
+        form = f"{_count(len(share.regions), 'sublevel set', 'sublevel sets')} of {functions}"
         yield Row(name, "K", form, "separation")
 
 

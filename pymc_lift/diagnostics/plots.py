@@ -18,7 +18,7 @@ _TITLES = {
 }
 _JOINT_TITLES = {"step_size": "step size", "acceptance_rate": "acceptance rate"}
 _LOGARITHMIC = ("eta", "proposals", "step_size")
-_STRETCHES = 20
+_STRETCHES = 20  # of a phase: few enough that the means are not noise
 
 
 def _series(result: Result, name: str) -> tuple[np.ndarray, np.ndarray]:

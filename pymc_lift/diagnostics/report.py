@@ -16,7 +16,7 @@ from pymc_lift.graph.joint.demands import find_demands
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.runs.results import HITS, Result, Values, read_stat
 
-_MOST_DRAWS = 4000
+_MOST_DRAWS = 4000  # enough for a 5% quantile, and a moving wall is read again at each
 
 
 def _draws(result: Result, names: Collection[str]) -> Values:

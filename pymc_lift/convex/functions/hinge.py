@@ -12,7 +12,7 @@ def _evaluate(oracle: Oracle) -> None:
     z, slope, weight = oracle.z, oracle.slope, oracle.params[0]
     total = 0.0
     for i in range(z.size):
-        active = weight[i] * (z[i] > 0.0)
+        active = weight[i] if z[i] > 0.0 else 0.0
         slope[i] = active
         total += active * z[i]
     oracle.value = total

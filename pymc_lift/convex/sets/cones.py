@@ -27,7 +27,7 @@ class SecondOrderCone(ConvexSet):
         x = np.asarray(x, dtype=np.float64)
         norm = np.linalg.norm(x[:-1])
         if norm <= abs(x[-1]):
-            return x * (x[-1] > 0)
+            return x.copy() if x[-1] > 0 else np.zeros_like(x)
         return (norm + x[-1]) / 2 * np.append(x[:-1] / norm, 1.0)
 
 

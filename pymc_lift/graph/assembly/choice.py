@@ -17,7 +17,7 @@ from pymc_lift.graph.terms.splitting import Splitter
 
 _TESTS = ("LT", "LE", "GT", "GE", "EQ", "NEQ", "Supplied")
 _KINKS = ("Abs", "Sqrt", "Maximum", "Minimum", "Max", "Min", "Clip", "SVD")
-_PROBE_LEVELS = (-4.0, 4.0)
+_PROBE_LEVELS = (-4.0, 4.0)  # in PyMC's space: both signs, and scales from 0.02 to 50
 
 
 class Chooser:

@@ -31,8 +31,6 @@ class Tracker:
         The current value of each of the `slots`.
     mask : int
         The outside variables that the two depend on.
-    moves : Change
-        The most that those can change.
     """
 
     def __init__(
@@ -68,8 +66,13 @@ class Tracker:
         self.mask = model.graph.mask(node for weight, _ in self.slots for node, _ in weight)
         for reading in readings:
             self.mask |= reading.mask
-        possible = (True, self.slots, self._shifts, self._reread)
-        self.moves = max(Change(level) for level, some in enumerate(possible) if some)
+
+    @property
+    def moves(self) -> Change:
+        """The most that the outside variables can change."""
+        if self._reread or self._shifts:
+            return Change.MATRICES if self._reread else Change.OFFSETS
+        return Change.WEIGHTS if self.slots else Change.NONE
 
     def shares(self) -> dict[Factor, Target]:
         """Return each factor's own part of the current target."""

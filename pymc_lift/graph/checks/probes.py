@@ -10,9 +10,9 @@ from pymc_lift.native import matrices
 
 _MARGIN = 1e-3  # of the way to a wall
 _FAR = 10.0  # times the scatter of the given points, which is about half a standard deviation
-_NEAREST, _FARTHEST = 1e-3, 1e6
+_NEAREST, _FARTHEST = 1e-3, 1e6  # times that scatter, between which an edge is sought
 _KINDS = 6  # of walls, in one factor
-_SLACK = 1e-11
+_SLACK = 1e-11  # the relative rounding error of a long sum
 
 
 def _size(rows: Rows, x: np.ndarray) -> np.ndarray:

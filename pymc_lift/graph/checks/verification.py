@@ -25,7 +25,10 @@ from pymc_lift.graph.tensors.operations import TOLERANCES
 
 # In PyMC's space. The second changes the sign of a made-up value.
 _MOVES = (0.4, -1.3)
-_SHRINKING = (1.0, 0.1, 1e-3)
+_SHRINKING = (1.0, 0.1, 1e-3)  # of a move, until the point stays in the set
+# The share of their range by which two log-densities may differ, as constants in single precision
+# make them do. Beside that come rounding errors, relative and in nats.
+_MISFIT, _RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-5, 1e-11, 1e-9
 # Further down than this many nats for each coordinate, PyMC's formulas may underflow.
 _DEPTH = 60.0
 # What an Op or an oracle raises at a made-up point, which then decides nothing.
@@ -65,7 +68,8 @@ def _agree(ours: np.ndarray, theirs: np.ndarray, noise: np.ndarray | float) -> b
         return False
     if ours.size < 2:
         return True
-    allowed = 1e-5 * np.ptp(ours) + 1e-11 * (np.abs(ours) + np.abs(theirs)) + 1e-9 + noise
+    rounding = _RELATIVE_ERROR * (np.abs(ours) + np.abs(theirs)) + _ABSOLUTE_ERROR
+    allowed = _MISFIT * np.ptp(ours) + rounding + noise
     return bool((ours - theirs - allowed).max() <= (ours - theirs + allowed).min())
 
 

@@ -23,6 +23,8 @@ from pymc_lift.graph.compiled.gradients import NoGradient, gradient, joined
 from pymc_lift.graph.compiled.inquest import Inquest
 from pymc_lift.graph.compiled.recipes import Blank, Recipe, cut
 from pymc_lift.graph.compiled.vectorised import vectorised_mode
+from pymc_lift.graph.model.factors import summary
+from pymc_lift.graph.tensors.internals import numba_function
 from pymc_lift.graph.tensors.nodes import Node, untraced
 from pymc_lift.native.compiler import compile_callback
 
@@ -104,11 +106,14 @@ class Program:
             warnings.simplefilter("ignore")
             warnings.filterwarnings("error", _IN_PYTHON)
             try:
-                kernel = self._compile(vectorised_mode()).vm.jit_fn  # type: ignore[attr-defined]
+                kernel = numba_function(self._compile(vectorised_mode()))
                 return compile_callback(_native(kernel), Oracle._numba_type_, False)
-            except Exception:  # PyTensor and Numba decline an Op in many ways
+            except Exception as error:  # PyTensor and Numba decline an Op in many ways
                 warnings.simplefilter("ignore")
-                _log.info("Numba cannot compile an Op of this model, so it runs slowly in Python.")
+                _log.info(
+                    "Numba cannot compile an Op of this model, so it runs slowly in Python "
+                    f"({summary(error)})."
+                )
                 return self._compile(None)
 
     @property

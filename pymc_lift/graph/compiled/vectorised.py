@@ -35,7 +35,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
     "Sigmoid": elementary.sigmoid,
     "Softplus": elementary.softplus,
 }
-_LEAST_ENTRIES = 32
+_LEAST_ENTRIES = 32  # a shorter loop gains less than its own array costs
 _BEFORE_FUSION = 48.9  # a position among PyTensor's rewrites
 
 

@@ -115,12 +115,9 @@ def _inherited(
     """Spread the operands' NaN over the entries of the result."""
     name, op, given = kind(node), node.owner.op, list(inputs)
     known = [form for form in behind if form is not None]
+    everywhere = lambda: Form.total(form.sum() for form in known)
     if name in ("Switch", "IfElse") and varies(decided(inputs[0])):
-        # The entries that take an infinite or undefined branch are ruled out in any case.
-        if any(not varies(x) and not np.isfinite(x).any() for x in inputs[1:]):
-            return Form.total(known)
-        possible = _possible(Form.total(known))
-        return flawed(possible.shape, _ONE_SIDED) * possible
+        return _through_branches(Form.total(known), inputs[1:])
     if name in _ALONG_AXES and not hasattr(op, "core_op") and known[0].shape:
         axes = None if op.axis is None else tuple(np.atleast_1d(op.axis))
         kept = known[0].offset.sum(axes, keepdims=True).shape
@@ -130,11 +127,17 @@ def _inherited(
     if name in _PRODUCTS and sum(map(varies, inputs)) == 1:
         given = [own or _pattern(value) for own, value in zip(behind, inputs, strict=True)]
     elif not _moved(node):
-        if hasattr(op, "scalar_op"):
-            return Form.total(known)
-        return Form.total(form.sum() for form in known)
+        return Form.total(known) if hasattr(op, "scalar_op") else everywhere()
     spread = given[0] if name == "CheckParameterValue" else apply_rules(node, given)
-    return spread if isinstance(spread, Form) else Form.total(form.sum() for form in known)
+    return spread if isinstance(spread, Form) else everywhere()
+
+
+def _through_branches(nan: Form, branches: Sequence[Operand]) -> Form:
+    # The entries that take an infinite or undefined branch are ruled out in any case.
+    if any(not varies(branch) and not np.isfinite(branch).any() for branch in branches):
+        return nan
+    possible = _possible(nan)
+    return flawed(possible.shape, _ONE_SIDED) * possible
 
 
 def _pattern(matrix: Operand) -> Operand:

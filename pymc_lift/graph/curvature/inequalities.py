@@ -1,4 +1,4 @@
-"""Curved inequalities, rewritten as linear ones where they are such in disguise."""
+"""Rewriting the inequalities that are linear in disguise."""
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from pymc_lift.graph.curvature.quadratic import complete_squares
 from pymc_lift.graph.curvature.rules.reductions import largest_of_spectrum
 from pymc_lift.native import matrices
 
-_MAX_REWRITES = 10_000
+_MAX_REWRITES = 10_000  # nested maxima multiply, and the rest stays a convex region
+_MOST_CANDIDATES = 8  # of each of two maxima in a sum, whose walls number their product
 
 
 def _is_maximum(atom: Atom, gap: Form) -> bool:
@@ -21,8 +22,7 @@ def _is_maximum(atom: Atom, gap: Form) -> bool:
 def _unfolded(gap: Form) -> list[Form] | None:
     """Replace a bound on a maximum, in one of its guises, by a bound on each candidate."""
     atoms, most = gap.atoms, gap.uses(gap.atoms).max()
-    # A sum of maxima has as many candidates as the product of theirs.
-    wide = any(atom.groups is not None and atom.groups.max() > 8 for atom in atoms)
+    wide = any(atom.groups is not None and atom.groups.max() > _MOST_CANDIDATES for atom in atoms)
     if most > (1 if wide else 2) or not all(_is_maximum(atom, gap) for atom in atoms):
         return None
     atom = atoms[0]
@@ -43,11 +43,11 @@ def simplified(gap: Form) -> list[Form]:
     pending, simple, rewrites = [largest_of_spectrum(gap) or gap.reshape(-1)], [], 0
     while pending:
         gap, rewrites = pending.pop(), rewrites + 1
-        curved = (gap.uses(gap.atoms) > 0) & (gap.offset != -np.inf)
-        if curved.any() and not curved.all():
-            pending += [gap.take(np.flatnonzero(rows)) for rows in (curved, ~curved)]
+        nonlinear = (gap.uses(gap.atoms) > 0) & (gap.offset != -np.inf)
+        if nonlinear.any() and not nonlinear.all():
+            pending += [gap.take(np.flatnonzero(rows)) for rows in (nonlinear, ~nonlinear)]
         elif (
-            curved.any()
+            nonlinear.any()
             and rewrites < _MAX_REWRITES
             and (new := _unfolded(gap) or undisguised(gap))
         ):

@@ -147,7 +147,7 @@ def _logistic(gap: Form) -> Form | None:
 
 
 def undisguised(gap: Form) -> list[Form] | None:
-    """Return plainer flat forms that are all at most zero just where a flat, curved one is."""
+    """Return plainer flat forms that are all at most zero just where a nonlinear one is."""
     if (plain := _logistic(gap)) is not None:
         return [plain]
     families: dict[tuple[str, float | None], list[Atom]] = {}

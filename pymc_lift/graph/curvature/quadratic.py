@@ -8,7 +8,7 @@ from pymc_lift.graph.curvature.forms import Atom, Form, compact
 from pymc_lift.graph.curvature.stacking import Stacking
 from pymc_lift.native import matrices
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # what is left of two sums that cancel, relative to their size
 
 
 def is_quadratic(atom: Atom) -> bool:

@@ -11,8 +11,7 @@ _INFIX = {
     **{"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "AND": "&", "OR": "|"},
 }
 _SILENT = ("DimShuffle", "Cast", "Reshape", "JoinDims", "Alloc", "Real", "CheckParameterValue")
-
-
+_DEPTH, _OPERANDS = 5, 3  # as much of an expression as fits a message
 _REMEDY = " Rewrite the term, or "
 
 
@@ -28,7 +27,8 @@ class Refusal(Exception):
         vouch = f" If you know that the term is log-concave, pass assume_convex=[{term!r}]."
         return NotLogConcaveError(
             f"'{term}' cannot be proved log-concave in {variables}: {self}.{_REMEDY}leave a "
-            f"variable to another sampler by listing the rest in `vars`.{vouch * self.vouchable}"
+            f"variable to another sampler by listing the rest in `vars`."
+            + (vouch if self.vouchable else "")
         )
 
 
@@ -45,7 +45,7 @@ def not_finite(term: str) -> InputError:
     )
 
 
-def describe(node: Node, depth: int = 5) -> str:
+def describe(node: Node, depth: int = _DEPTH) -> str:
     """Write the top of an expression much as the user did."""
     while kind(node) in _SILENT:
         node = operands(node)[0]
@@ -56,10 +56,12 @@ def describe(node: Node, depth: int = 5) -> str:
         return node.name or "..."
     if "Subtensor" in name and "Inc" not in name:
         return f"{describe(inputs[0], depth)}[...]"
-    shown = [describe(given, depth - 1) for given in inputs[:3]] + ["..."] * (len(inputs) > 3)
+    shown = [describe(given, depth - 1) for given in inputs[:_OPERANDS]]
+    if len(inputs) > _OPERANDS:
+        shown.append("...")
     if name in _INFIX:
         text = f" {_INFIX[name]} ".join(shown)
-        return text if depth == 5 else f"({text})"
+        return text if depth == _DEPTH else f"({text})"
     if len(inputs) == 1 and shown[0].startswith("(") and kind(inputs[0]) in _INFIX:
         shown = [shown[0][1:-1]]
     return f"{name.lower()}({', '.join(shown)})"

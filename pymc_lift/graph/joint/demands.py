@@ -19,8 +19,8 @@ _ALL = ("AND", "All", "Mul", "Prod", "Minimum", "Min")
 _ANY = ("OR", "Any", "Maximum", "Max")
 _ORDERS = ("LT", "LE", "GT", "GE")
 _STEPS = ("Sign", "Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv")
-_LEAST = 1e-300
-_PROBE_LEVELS = 1.0, 5.0, 25.0
+_LEAST = 1e-300  # a gap of which only the sign counts
+_PROBE_LEVELS = 1.0, 5.0, 25.0  # in PyMC's space, from the bulk to where a sigmoid saturates
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,33 +82,43 @@ def _gap(test: Node, truth: bool, moves: Callable[[Node], bool]) -> Node | None:
     test = operands(test)[0] if _forgives(test) else test
     name, inputs = kind(test), operands(test)
     if name in _ORDERS:
-        low, high = (side.astype("float64") for side in inputs[:: 1 if name[0] == "L" else -1])
-        # Ties are decided apart, since a count or an infinity can tie on a set that has volume.
-        tie = np.float64(_LEAST if (name[1] == "T") == truth else -_LEAST)
-        gap = pt.switch(pt.eq(low, high), tie, low - high if truth else high - low)
-        # Every comparison with NaN is false.
-        return gap if truth else pt.switch(pt.isnan(gap), -np.inf, gap)
+        return _gap_of_order(test, truth)
     if name in ("EQ", "NEQ") and all(_is_whole(side) for side in inputs if moves(side)):
         distance = abs(inputs[0].astype("float64") - inputs[1].astype("float64"))
         met = pt.eq(*inputs) if (name == "EQ") == truth else pt.neq(*inputs)
         return pt.switch(met, -1.0, 1.0 + distance)
     if name == "Invert" and test.dtype == "bool":
         return _gap(inputs[0], not truth, moves)
-    if name not in ("AND", "OR") or len(inputs) != 2 or test.dtype != "bool":
-        return None
+    if name in ("AND", "OR") and len(inputs) == 2 and test.dtype == "bool":
+        return _gap_of_pair(test, truth, moves)
+    return None
+
+
+def _gap_of_order(test: Node, truth: bool) -> Node:
+    sides = [side.astype("float64") for side in operands(test)]
+    low, high = sides if kind(test) in ("LT", "LE") else reversed(sides)
+    # Ties are decided apart, since a count or an infinity can tie on a set that has volume.
+    is_strict = kind(test) in ("LT", "GT")
+    tie = np.float64(_LEAST if is_strict == truth else -_LEAST)
+    gap = pt.switch(pt.eq(low, high), tie, low - high if truth else high - low)
+    # Every comparison with NaN is false.
+    return gap if truth else pt.switch(pt.isnan(gap), -np.inf, gap)
+
+
+def _gap_of_pair(test: Node, truth: bool, moves: Callable[[Node], bool]) -> Node | None:
+    inputs = operands(test)
+    either_will_do = (kind(test) == "OR") == truth
     # A mask that excuses some entries is no choice between sets.
-    if (name == "OR") == truth and all(map(moves, inputs)):
+    if either_will_do and all(map(moves, inputs)):
         return None
-    sign = 1.0 if truth else -1.0
+    if_true = -np.inf if truth else np.inf
     first, second = (
-        _gap(given, truth, moves)
-        if moves(given)
-        else pt.switch(given, -sign * np.inf, sign * np.inf)
+        _gap(given, truth, moves) if moves(given) else pt.switch(given, if_true, -if_true)
         for given in inputs
     )
     if first is None or second is None:
         return None
-    if (name == "OR") != truth:
+    if not either_will_do:
         return pt.maximum(first, second)
     mask, gap = (second, first) if moves(inputs[0]) else (first, second)
     return pt.switch(mask < 0, -np.inf, gap)
@@ -135,39 +145,46 @@ class _Stripper:
         if name in _KEEP_ENTRIES:
             return self._is_test(inputs[0])
         if name in (*_ALL, *_ANY, "MakeVector", "Switch"):
-            return all(map(self._is_test, inputs[name == "Switch" :]))
+            return all(map(self._is_test, inputs[1:] if name == "Switch" else inputs))
         return False
 
     def _leaves(self, test: Node, truth: bool) -> Iterator[tuple[Node, bool]]:
         """Split a test into those that must all hold."""
-        name, inputs = kind(test), operands(test)
         if (value := self._fixed(test)) is not None and ((value != 0) == truth).all():
             return
-        inner: Sequence[tuple[Node, bool]] = ()
-        if value is not None or _forgives(test) or not self._is_test(test) or self._empty(test):
-            pass
-        elif name in _KEEP_ENTRIES and self._is_test(inputs[0]):
-            inner = [(inputs[0], truth)]
-        elif name in (*(_ALL if truth else _ANY), "MakeVector"):
-            inner = [(given, truth) for given in inputs]
-        elif name in (*_ALL, *_ANY) and len(inputs) == 1 and self._size(inputs[0]) == 1:
-            inner = [(inputs[0], truth)]
-        elif name == "Join":
-            inner = [(given, truth) for given in inputs if given.ndim]
-        elif name == "Invert":
-            inner = [(inputs[0], not truth)]
-        elif name == "Switch" and not self.graph.mask(inputs[1:]):
+        whole = value is not None or _forgives(test) or not self._is_test(test) or self._empty(test)
+        parts = [] if whole else self._parts(test, truth) or self._respelt(test, truth)
+        for given, wanted in parts:
+            yield from self._leaves(given, wanted)
+        if not parts:
+            yield test, truth
+
+    def _parts(self, test: Node, truth: bool) -> list[tuple[Node, bool]]:
+        """List the tests that one joins or rearranges."""
+        name, inputs = kind(test), operands(test)
+        if name in _KEEP_ENTRIES and self._is_test(inputs[0]):
+            return [(inputs[0], truth)]
+        if name in (*(_ALL if truth else _ANY), "MakeVector"):
+            return [(given, truth) for given in inputs]
+        if name in (*_ALL, *_ANY) and len(inputs) == 1 and self._size(inputs[0]) == 1:
+            return [(inputs[0], truth)]
+        return [(given, truth) for given in inputs if given.ndim] if name == "Join" else []
+
+    def _respelt(self, test: Node, truth: bool) -> list[tuple[Node, bool]]:
+        """List the one test that another only repeats or negates."""
+        name, inputs = kind(test), operands(test)
+        if name == "Invert":
+            return [(inputs[0], not truth)]
+        if name == "Switch" and not self.graph.mask(inputs[1:]):
             first, second = (np.unique(self.values[given]).tolist() for given in inputs[1:])
             if sorted((first, second)) == [[0], [1]]:
-                inner = [(inputs[0], (first == [1]) == truth)]
-        elif name in ("EQ", "NEQ") and self._is_test(inputs[0]) and not self.graph.masks[inputs[1]]:
+                return [(inputs[0], truth if first == [1] else not truth)]
+        if name in ("EQ", "NEQ") and self._is_test(inputs[0]) and not self.graph.masks[inputs[1]]:
             level = np.unique(self.values[inputs[1]]).tolist()
             if level in ([0], [1]):
-                inner = [(inputs[0], ((level == [1]) == (name == "EQ")) == truth)]
-        for given, wanted in inner:
-            yield from self._leaves(given, wanted)
-        if not inner:
-            yield test, truth
+                repeats = level == ([1] if name == "EQ" else [0])
+                return [(inputs[0], truth if repeats else not truth)]
+        return []
 
     def _size(self, node: Node) -> int:
         return math.prod(self.values.shape(node))
@@ -200,30 +217,41 @@ class _Stripper:
             self.strip(inputs[0], gain, False)
             return node
         if name == "Switch" or (name == "IfElse" and len(inputs) == 3):
-            for truth, kept, other in ((True, *inputs[1:]), (False, *inputs[:0:-1])):
-                fill = self._fixed(other)
-                if fill is not None and (gain * fill <= _PROHIBITIVE).all():
-                    self._demand(inputs[0], truth, stated)
-                    return self._like(self.strip(kept, gain, stated), node)
+            return self._strip_switch(node, gain, stated)
         if name == "Log" and gain > 0:
             return self._strip_log(node, inputs[0], stated)
-        if name == "Mul" and sum(map(bool, (self.graph.masks[given] for given in inputs))) == 1:
-            moving = max(inputs, key=self.graph.masks.__getitem__)
-            rest = (self.values[given] * 1.0 for given in inputs if given is not moving)
-            gains = np.asarray(gain * math.prod(rest))
-            if not np.isfinite(gains).all() or not ((gains > 0).all() or (gains < 0).all()):
-                return node
-            if self._is_test(moving) and (gains <= _PROHIBITIVE).all():
-                self._demand(moving, False, stated)
-                return self._like(pt.zeros(()), node)
-            least = float(gains.flat[np.abs(gains).argmin()])
-            return self._rebuilt(node, [least * (given is moving) for given in inputs], stated)
+        if name == "Mul":
+            return self._strip_multiple(node, gain, stated)
         if name in (*_KEEP_ENTRIES, "Sum", "Neg", "Sub"):
             signs = {"Neg": [-1.0], "Sub": [1.0, -1.0]}.get(name, [1.0] + [0.0] * len(inputs))
             return self._rebuilt(node, [gain * sign for sign in signs], stated)
         if name in ("Add", "MakeVector", "Join"):
             return self._rebuilt(node, [gain] * len(inputs), stated)
         return node
+
+    def _strip_switch(self, node: Node, gain: float, stated: bool) -> Node:
+        test, first, second = operands(node)
+        for truth, kept, other in ((True, first, second), (False, second, first)):
+            fill = self._fixed(other)
+            if fill is not None and (gain * fill <= _PROHIBITIVE).all():
+                self._demand(test, truth, stated)
+                return self._like(self.strip(kept, gain, stated), node)
+        return node
+
+    def _strip_multiple(self, node: Node, gain: float, stated: bool) -> Node:
+        inputs = operands(node)
+        moving, *others = filter(self.graph.masks.__getitem__, inputs)
+        if others:
+            return node
+        rest = (self.values[given] * 1.0 for given in inputs if given is not moving)
+        gains = np.asarray(gain * math.prod(rest))
+        if not np.isfinite(gains).all() or not ((gains > 0).all() or (gains < 0).all()):
+            return node
+        if self._is_test(moving) and (gains <= _PROHIBITIVE).all():
+            self._demand(moving, False, stated)
+            return self._like(pt.zeros(()), node)
+        least = float(gains.flat[np.abs(gains).argmin()])
+        return self._rebuilt(node, [least if given is moving else 0.0 for given in inputs], stated)
 
     def _strip_log(self, node: Node, inner: Node, stated: bool) -> Node:
         if self._is_test(inner):

@@ -20,7 +20,9 @@ from pymc_lift.native import matrices
 _SUMS = ("Add", "Sub", "Neg")
 _SPREADS = ("DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "TrueDiv")
 _PRODUCTS = ("Dot", "Mul")
-_LEAST_ROWS, _MOST_ENTRIES = 50, 20_000_000
+_LEAST_ROWS = 50  # fewer cost less than the call itself
+_MOST_ENTRIES = 20_000_000  # of the design, which is made dense: 160 MB
+_COST_OF_A_ROW = 20  # the arithmetic of one normal log-density, in entries of a product
 
 
 def shortened(model: ModelGraph, factor: Factor) -> Node | None:
@@ -57,7 +59,7 @@ def shortened(model: ModelGraph, factor: Factor) -> Node | None:
         return None  # an entry that the model never uses may be NaN
     term = Term(Quadratic(), matrix, offset)
     short = Compressor(term).apply(term)
-    if short.offset.size * stacking.dim > matrices.entries(matrix).size + 20 * rows:
+    if short.offset.size * stacking.dim > matrices.entries(matrix).size + _COST_OF_A_ROW * rows:
         return None
     joined = pt.concatenate([node.astype("float64").ravel() for node in cuts])
     errors = pt.dot(matrices.dense(short.matrix), joined) + short.offset

@@ -17,12 +17,12 @@ class SeenData:
     """Tells whether any of some shared variables has changed since this was made."""
 
     def __init__(self, nodes: Iterable[Node]) -> None:
-        self.held = [(node.container, node.container.storage[0]) for node in nodes]
+        self.held = [(node, node.get_value(borrow=True)) for node in nodes]
         self._checksums = [_checksum(value) for _, value in self.held]
 
     def replaced(self) -> bool:
         """Tell whether one has a new array, as after `pymc.set_data`. That takes no time."""
-        return any(container.storage[0] is not seen for container, seen in self.held)
+        return any(node.get_value(borrow=True) is not seen for node, seen in self.held)
 
     def edited(self) -> bool:
         """Tell whether an array was changed in place. That reads them all."""

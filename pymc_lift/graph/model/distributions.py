@@ -55,9 +55,16 @@ class Density:
         other = self.alternative and self.alternative.mapped(change)
         return Density(**lists, fixed=fixed, alternative=other)
 
+    def suited(self, varies: Callable[[Node], bool]) -> "Density":
+        """Return the alternative, if only that keeps what varies out of its fixed parameters."""
+        other = self.alternative
+        if other is None or any(map(varies, other.fixed.values())):
+            return self
+        return other if any(map(varies, self.fixed.values())) else self
+
     def __and__(self, other: "Density") -> "Density":
         joined = {name: getattr(self, name) + getattr(other, name) for name in _LISTS}
-        others = {name + "_" * (name in self.fixed): node for name, node in other.fixed.items()}
+        others = {k + "_" if k in self.fixed else k: node for k, node in other.fixed.items()}
         return Density(**joined, fixed=self.fixed | others)
 
 

@@ -15,7 +15,7 @@ from pymc_lift.graph.tensors.dims import plain_type
 from pymc_lift.graph.tensors.interpreter import Values
 from pymc_lift.graph.tensors.nodes import Graph, Node
 
-_TINY = 1e-300
+_TINY = 1e-300  # about the least positive float
 
 Bounds: TypeAlias = tuple[float | np.ndarray, float | np.ndarray]
 

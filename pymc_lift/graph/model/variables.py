@@ -6,12 +6,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import Transform, _default_transform
+from pymc.distributions.transforms import Transform
 
 from pymc_lift.graph.model.dims import plain_transform
 from pymc_lift.graph.model.sources import Source
 from pymc_lift.graph.model.transforms import Foreign, Link, read_transform
 from pymc_lift.graph.tensors.dims import plain_type
+from pymc_lift.graph.tensors.internals import default_transform
 from pymc_lift.graph.tensors.interpreter import Values
 from pymc_lift.graph.tensors.nodes import Graph, Node, ancestry, is_real, kind, operands
 
@@ -51,7 +52,7 @@ class FreeVariable:
         self.links = read_transform(graph, transform, inputs, value_var)
         self.reads = graph.mask(node for link in self.links for node in link.parameters)
         # Without a transform, the one that PyMC would have chosen still tells the support.
-        usual = transform or _default_transform(self.rv.owner.op, self.rv)
+        usual = transform or default_transform(self.rv)
         self._support = self.links or read_transform(graph, usual, inputs, value_var)
         self.shape: tuple[int, ...] = ()
         self.source = Source(0)

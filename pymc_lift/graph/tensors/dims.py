@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point, support_point
-from pymc.logprob.abstract import MeasurableOp, _logprob
+from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, Op, Variable, rewrite_graph
 from pytensor.tensor.sharedvar import TensorSharedVariable
+
+from pymc_lift.graph.tensors.internals import register_logp, register_support_point
 
 
 def has_dims(node: Variable) -> bool:
@@ -68,7 +70,7 @@ class LoweredRV(MeasurableOp, Op):
         return self.op.make_node(*map(named_like, inputs, self.models)).outputs[0]
 
 
-@_logprob.register(LoweredRV)
+@register_logp(LoweredRV)
 def _lowered_logp(
     op: LoweredRV, values: Sequence[Variable], *inputs: Variable, **_: object
 ) -> Variable:
@@ -76,7 +78,7 @@ def _lowered_logp(
     return plain(pm.logp(rv, named_like(values[0], rv), warn_rvs=False))
 
 
-@_support_point.register(LoweredRV)
+@register_support_point(LoweredRV)
 def _lowered_support_point(op: LoweredRV, _: Variable, *inputs: Variable) -> Variable:
     return plain(support_point(op.original(inputs)))
 
@@ -97,14 +99,14 @@ def lowered(
         return LoweredRV(apply).make_node(*inputs).outputs, {}
     placeholders: dict[Variable, Variable] = {}
 
-    def stand_in(node: Variable) -> Variable:
+    def placeholder(node: Variable) -> Variable:
         if isinstance(node, Constant):
             return node
         if node.owner and type(node.owner.op).__name__ == "MakeSlice":
-            return node.owner.op(*map(stand_in, node.owner.inputs))
+            return node.owner.op(*map(placeholder, node.owner.inputs))
         placeholders[fresh := node.type()] = node
         return fresh
 
-    given = map(named_like, map(stand_in, inputs), apply.inputs)
+    given = map(named_like, map(placeholder, inputs), apply.inputs)
     outputs = [plain(output) for output in apply.op.make_node(*given).outputs]
     return rewrite_graph(outputs, include=["lower_xtensor"], clone=False), placeholders

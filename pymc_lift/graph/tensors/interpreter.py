@@ -20,6 +20,7 @@ from pytensor.tensor.exceptions import ShapeError
 from scipy import sparse, special
 
 from pymc_lift.graph.tensors.cache import Cache
+from pymc_lift.graph.tensors.internals import interpreted_scan
 from pymc_lift.graph.tensors.nodes import Graph, Node, is_random, kind, operands, walk
 from pymc_lift.native.matrices import check_entries
 
@@ -125,9 +126,7 @@ def _composite(node: Node) -> Kernel:
     private, calls, interpreted = _private(node, node.owner.op), itertools.count(), None
     free = [k for k, given in enumerate(private.inputs) if not isinstance(given, Constant)]
     if kind(node) == "Scan" and hasattr(node.owner.op, "mode"):
-        op = node.owner.op.clone()
-        op.mode, op._fn = "FAST_COMPILE", None
-        interpreted = _performer(node, op)
+        interpreted = _performer(node, interpreted_scan(node.owner.op))
 
     @cache
     def compiled() -> Kernel:

@@ -83,48 +83,50 @@ class SetBuilder:
         done = self._done.setdefault(atom, np.zeros(atom.size, bool))
         rows = rows[~done[rows]]
         done[rows] = True
-        gap, equality, redundant = (
-            atom.argument.take(rows),
-            atom.equality,
-            redundant or atom.implicit,
-        )
         if not rows.size:
             return
-        stored = [matrices.entries(matrix) for matrix in gap.parts.values()]
+        gap = atom.argument.take(rows)
+        redundant = redundant or atom.implicit
         outside = self.prover.outside(*(side for side in atom.sides if not np.isscalar(side)))
+        self._check_numbers(gap, outside)
+        self.contribution.strict |= not (atom.forgiving or (redundant and not atom.equality))
+        if not atom.equality:
+            return self._add_inequality(atom, rows, redundant, outside)
+        if gap.atoms:
+            obstacle = f"`{describe(atom.origin)}` is an equality that is not linear"
+            raise Refusal(obstacle, vouchable=False)
+        self.contribution.equalities.append(gap)
+        self.contribution.tied |= outside
+
+    def _check_numbers(self, gap: Form, outside: int) -> None:
         if np.isnan(gap.offset).any() and outside:
             raise Refusal("a bound is NaN at some values of the other variables", vouchable=False)
+        stored = map(matrices.entries, gap.parts.values())
         if np.isnan(gap.offset).any() or not all(np.isfinite(some).all() for some in stored):
             raise not_finite(self.name)
-        self.contribution.strict |= not (atom.forgiving or (redundant and not equality))
-        if equality:
-            if gap.atoms:
-                raise Refusal(
-                    f"`{describe(atom.origin)}` is an equality that is not linear", vouchable=False
-                )
-            self.contribution.equalities.append(gap)
-            self.contribution.tied |= outside
-            return
-        curved = gap.uses(gap.atoms) > 0
+
+    def _add_inequality(self, atom: Atom, rows: np.ndarray, redundant: bool, outside: int) -> None:
+        gap = atom.argument.take(rows)
+        nonlinear = gap.uses(gap.atoms) > 0
         # Which rows are redundant must not change from draw to draw.
-        idle = curved | (redundant and not outside)
+        idle = nonlinear | (redundant and not outside)
         if idle.any():
             ceiling = gap.ceiling()
             idle &= ceiling < 0 if atom.strict and _may_level_off(gap) else ceiling <= 0
         if redundant:
             idle |= (gap.uses() == 0) & (gap.offset <= 0)
-        plain = gap.take(np.flatnonzero(~curved & ~idle))
+        plain = gap.take(np.flatnonzero(~nonlinear & ~idle))
         # The cut points of an ordered probit are in order once, and not for each observation.
         self._add_wall(plain.take(distinct(plain)[0]) if atom.implicit and not outside else plain)
-        if (curved & ~idle).any():
-            self._add_curved(atom, rows[curved & ~idle])
+        if (nonlinear & ~idle).any():
+            self._add_nonlinear(atom, rows[nonlinear & ~idle])
 
     def _add_wall(self, gap: Form) -> None:
         gap = gap.take(np.flatnonzero(gap.offset != -np.inf))
         if gap.size and not any(_same(gap, other) for other in self.contribution.walls[-4:]):
             self.contribution.walls.append(gap)
 
-    def _add_curved(self, atom: Atom, rows: np.ndarray) -> None:
+    def _add_nonlinear(self, atom: Atom, rows: np.ndarray) -> None:
         simple = simplified(atom.argument.take(rows))
         culprit = next(filter(None, (offender(gap, CONVEX) for gap in simple)), None)
         if culprit is None and all(inner.catalogued for gap in simple for inner in gap.atoms):

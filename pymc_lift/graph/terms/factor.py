@@ -68,35 +68,17 @@ class FactorReading:
             raise refusal.error(factor.name, self._names) from error
 
     def _split(self, splitter: Splitter) -> None:
-        factor, assumed = self.factor, self._assumed
-        prover, density = splitter.prover, factor.density
+        prover, assumed = splitter.prover, self._assumed
         self._image = self._transform_tests(prover)
+        density = self.factor.density.suited(prover.varies)
         stuck = [name for name, node in density.fixed.items() if prover.varies(node)]
-        other = density.alternative
-        if stuck and other and not any(map(prover.varies, other.fixed.values())):
-            density, stuck = other, []
         if stuck and not assumed:
-            raise Refusal(f"its {stuck[0].rstrip('_')} depends on the block").error(
-                factor.name, self._names
-            )
+            refusal = Refusal(f"its {stuck[0].rstrip('_')} depends on the block")
+            raise refusal.error(self.factor.name, self._names)
         self._support = [test for test in density.support if test not in self._image]
         self._support += [test for test in density.identities if not np.all(prover.values[test])]
         self._defined = density.defined
-
-        self._groups: dict[Monomial, list[Piece]] = defaultdict(list)
-        self.rest: list[Piece] = []
-        constants: list[float] = []
-        pieces = splitter.split(density.logs, constants if factor.is_potential else None)
-        weights = {piece.weight for piece in pieces if piece.weight and prover.varies(piece.body)}
-        for piece in pieces:
-            # A weight's energy includes its constant, as the data's share of a quantile loss.
-            offset = piece.weight in weights and not prover.graph.masks[piece.body]
-            if offset or prover.varies(piece.body):
-                self._groups[piece.weight].append(piece)
-            elif piece.coefficient:
-                self.rest.append(piece)
-        if not (constant := sum(constants)) > -np.inf:
-            raise impossible(factor.name, constant)
+        self._group(splitter, density.logs)
         roots = [piece.body for group in self._groups.values() for piece in group]
         roots += filter(prover.varies, [*self._image, *self._support, *density.defined])
         self.mask = prover.outside(*roots)
@@ -112,6 +94,24 @@ class FactorReading:
         except _Unproved:
             self._keep_whole(prover)
             self.contribution = self.read(prover)
+
+    def _group(self, splitter: Splitter, logs: list[Node]) -> None:
+        """Sort the pieces by their weights, and set aside those without the block."""
+        prover = splitter.prover
+        self._groups: dict[Monomial, list[Piece]] = defaultdict(list)
+        self.rest: list[Piece] = []
+        constants: list[float] = []
+        pieces = splitter.split(logs, constants if self.factor.is_potential else None)
+        weights = {piece.weight for piece in pieces if piece.weight and prover.varies(piece.body)}
+        for piece in pieces:
+            # A weight's energy includes its constant, as the data's share of a quantile loss.
+            offset = piece.weight in weights and not prover.graph.masks[piece.body]
+            if offset or prover.varies(piece.body):
+                self._groups[piece.weight].append(piece)
+            elif piece.coefficient:
+                self.rest.append(piece)
+        if not (constant := sum(constants)) > -np.inf:
+            raise impossible(self.factor.name, constant)
 
     def _keep_whole(self, prover: Prover) -> None:
         """Use PyMC's own log-density, as one opaque function."""

@@ -31,10 +31,10 @@ class Link(NamedTuple):
 def as_link(log: Form) -> Link | None:
     """Match the logarithm of a logistic, a normal or an extreme-value probability."""
     affine = log.without(log.atoms)
-    curved = Form({atom: log.parts[atom] for atom in log.atoms}, np.zeros(log.shape))
+    nonlinear = Form({atom: log.parts[atom] for atom in log.atoms}, np.zeros(log.shape))
     bare = not affine.uses().any() and (np.abs(affine.offset) < 1e-12).all()
     for loss in ("softplus", "probit", "cloglog", "exp"):
-        if (found := single(curved, loss)) is None:
+        if (found := single(nonlinear, loss)) is None:
             continue
         scale, argument, _ = found
         if bare and loss == "exp" and (scale < 0).all():

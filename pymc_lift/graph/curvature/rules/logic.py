@@ -13,7 +13,7 @@ from pymc_lift.graph.curvature.rules.logs import known_log
 from pymc_lift.graph.curvature.rules.registry import rule
 from pymc_lift.graph.tensors.nodes import ROUNDING, Node, kind, operands
 
-_LEVEL = "excludes a level set of a curved expression"
+_LEVEL = "excludes a level set of a nonlinear expression"
 _PIECES = "switches between expressions in a way that is not known to be convex or concave"
 
 

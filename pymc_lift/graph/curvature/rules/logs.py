@@ -109,15 +109,15 @@ def logarithm(form: Form, operand: Node, edge: float = 0.0) -> Form:
 
     if (log := known_log(form)) is not None or not form.atoms:
         return log or plain()
-    curved = form.uses(form.atoms)
-    count = np.where(curved == form.uses(), curved + (form.offset != 0), 0)
+    nonlinear = form.uses(form.atoms)
+    count = np.where(nonlinear == form.uses(), nonlinear + np.where(form.offset, 1, 0), 0)
     rules: list[tuple[np.ndarray, Callable[[Form], Form | None]]] = [
-        ((count == 1) & (curved == 0), known_log),
-        ((count == 1) & (curved == 1), known_log),
-        ((count == 2) & (curved == 1), known_log),
-        ((count == 2) & (curved == 1), partial(_log_of_difference, operand=operand)),
-        ((count == 2) & (curved == 2), partial(_log_of_difference, operand=operand)),
-        ((count == 2) & (curved == 1), partial(_log_of_capped, operand=operand)),
+        ((count == 1) & (nonlinear == 0), known_log),
+        ((count == 1) & (nonlinear == 1), known_log),
+        ((count == 2) & (nonlinear == 1), known_log),
+        ((count == 2) & (nonlinear == 1), partial(_log_of_difference, operand=operand)),
+        ((count == 2) & (nonlinear == 2), partial(_log_of_difference, operand=operand)),
+        ((count == 2) & (nonlinear == 1), partial(_log_of_capped, operand=operand)),
         (count == 1, partial(_log_of_power, operand=operand)),
         (count > 1, known_log),
     ]
