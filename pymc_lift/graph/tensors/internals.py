@@ -3,6 +3,7 @@
 If one goes, the import of this module fails, unless its function says otherwise.
 """
 
+import copy
 from collections.abc import Callable
 
 from pymc.distributions.distribution import _support_point
@@ -29,7 +30,7 @@ def numba_function(function: Callable) -> Callable:
 
 def interpreted_scan(op: Op) -> Op:
     """Return a copy of a loop that runs in Python. Without the name it may compile instead."""
-    op = op.clone()
+    op = copy.copy(op.clone())  # in PyTensor 3 a clone is the user's own Op
     op.mode = "FAST_COMPILE"
     op._fn = None
     return op
