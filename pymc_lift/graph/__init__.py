@@ -7,6 +7,7 @@ what is convex, `terms` turns a factor into functions and sets, and `joint` comp
 
 from pymc_lift.graph.assembly.changes import Change as Change
 from pymc_lift.graph.assembly.entry import Listing as Listing
+from pymc_lift.graph.assembly.entry import Reader as Reader
 from pymc_lift.graph.assembly.entry import listed as listed
 from pymc_lift.graph.assembly.entry import read_model as read_model
 from pymc_lift.graph.assembly.reading import Reading as Reading

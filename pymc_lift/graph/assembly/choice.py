@@ -1,16 +1,16 @@
 """Choosing the variables to sample."""
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_lift.errors import InputError, NotLogConcaveError, TooLargeError, quote
+from pymc_lift.graph.assembly.tracker import tie_in
 from pymc_lift.graph.curvature.prover import Prover
-from pymc_lift.graph.curvature.refusals import reason
 from pymc_lift.graph.model.factors import Factor, ModelGraph
-from pymc_lift.graph.model.variables import FreeVariable
+from pymc_lift.graph.model.variables import FreeVariable, mask_of
 from pymc_lift.graph.tensors.nodes import ROUNDING, ancestry, kind
 from pymc_lift.graph.terms.factor import FactorReading
 from pymc_lift.graph.terms.splitting import Splitter
@@ -20,6 +20,19 @@ _KINKS = ("Abs", "Sqrt", "Maximum", "Minimum", "Max", "Min", "Clip", "SVD")
 _PROBE_LEVELS = (-4.0, 4.0)  # in PyMC's space: both signs, and scales from 0.02 to 50
 
 
+class Choice(NamedTuple):
+    """A log-concave block, with what keeps each other variable out of it.
+
+    There is a ``refusal`` if it cannot be sampled after all, and a ``caution`` if it leaves
+    another sampler something hard.
+    """
+
+    block: list[FreeVariable]
+    obstacles: Mapping[FreeVariable, NotLogConcaveError]
+    refusal: NotLogConcaveError | None = None
+    caution: str | None = None
+
+
 class Chooser:
     """Tries blocks, reading a factor once for each set of its own variables."""
 
@@ -27,25 +40,27 @@ class Chooser:
         self.model, self.assumed = model, assumed
         self._tried: dict[tuple[Factor, int], FactorReading | NotLogConcaveError] = {}
 
-    def read(self, block: Sequence[FreeVariable]) -> list[FactorReading]:
-        """Read the factors that depend on a block, or raise `NotLogConcaveError`."""
-        prover = Prover(self.model.values, block)
-        splitter = Splitter(prover, self.model.variables)
-        keys = [(factor, factor.mask & prover.block) for factor in self.model.factors]
-        readings = []
+    def obstacle(self, block: Sequence[FreeVariable]) -> NotLogConcaveError | None:
+        """Say why a block is not proved log-concave, if it is not."""
+        splitter = self._splitter(block)
+        mask = mask_of(block)
+        factors = [factor for factor in self.model.factors if factor.mask & mask]
         # Known refusals come first, and the data, which cost most to read, last.
-        for key in sorted(keys, key=lambda key: (key not in self._tried, key[0].role == "f")):
-            if key[1]:
-                self._remembered(key[0], splitter)
-        for key in keys:
-            if isinstance(found := self._tried.get(key), FactorReading):
-                readings.append(found)
-        return readings
+        factors.sort(key=lambda f: ((f, f.mask & mask) not in self._tried, f.role == "f"))
+        found = (self._remembered(factor, splitter) for factor in factors)
+        return next((each for each in found if isinstance(each, NotLogConcaveError)), None)
+
+    def readings(self, block: Sequence[FreeVariable]) -> list[FactorReading]:
+        """List the readings of the factors of a block that was found to have no obstacle."""
+        mask = mask_of(block)
+        found = (self._tried.get((factor, factor.mask & mask)) for factor in self.model.factors)
+        return [reading for reading in found if isinstance(reading, FactorReading)]
 
     def read_factor(self, factor: Factor, block: Sequence[FreeVariable]) -> FactorReading:
         """Read one factor for a block, or raise `NotLogConcaveError`."""
-        prover = Prover(self.model.values, block)
-        return self._remembered(factor, Splitter(prover, self.model.variables))
+        if isinstance(found := self._remembered(factor, self._splitter(block)), FactorReading):
+            return found
+        raise found
 
     def try_factor(self, factor: Factor, block: Sequence[FreeVariable]) -> FactorReading | None:
         """Read one factor for a block, unless it is refused or is too large to read."""
@@ -53,7 +68,10 @@ class Chooser:
             return self.read_factor(factor, block)
         return None
 
-    def _remembered(self, factor: Factor, splitter: Splitter) -> FactorReading:
+    def _splitter(self, block: Sequence[FreeVariable]) -> Splitter:
+        return Splitter(Prover(self.model.values, block), self.model.variables)
+
+    def _remembered(self, factor: Factor, splitter: Splitter) -> FactorReading | NotLogConcaveError:
         key = factor, factor.mask & splitter.prover.block
         if key not in self._tried:
             try:
@@ -62,9 +80,7 @@ class Chooser:
                 raise InputError(f"A matrix in '{factor.name}' cannot be used: {error}.") from error
             except NotLogConcaveError as error:
                 self._tried[key] = error.with_traceback(None)
-        if isinstance(found := self._tried[key], NotLogConcaveError):
-            raise found
-        return found
+        return self._tried[key]
 
     def _read_factor(self, factor: Factor, splitter: Splitter) -> FactorReading:
         reading = FactorReading(self.model, factor, splitter, factor.name in self.assumed)
@@ -89,55 +105,49 @@ class Chooser:
                 values.set(variable.node, value)
             prover.forget(reading.mask)
 
-    def choose(
-        self, variables: Sequence[FreeVariable]
-    ) -> tuple[list[FreeVariable], dict[str, str]]:
-        """Return a block that is worth a step of its own, and why each variable is left out."""
-        block, errors = self.largest_block(variables)
-        self._judge(block, errors, awkward(self.model))
-        return block, {variable.name: reason(error) for variable, error in errors.items()}
+    def whole(self, block: list[FreeVariable]) -> Choice:
+        """Return the choice of just this block."""
+        return Choice(block, {}, self.obstacle(block) or tie_in(self.model, self.readings(block)))
+
+    def choose(self, variables: Sequence[FreeVariable]) -> Choice:
+        """Return the largest block, refused if it misses the point of the model."""
+        block, obstacles = self.largest_block(variables)
+        hard = awkward(self.model)
+        missed = [variable for variable in obstacles if variable.bit & hard]
+        informed = hard
+        for factor in self.model.factors:
+            if factor.variable is None:
+                informed |= factor.mask
+        if missed and not mask_of(block) & hard:
+            return Choice(block, obstacles, obstacles[missed[0]])
+        wanted = [variable for variable in obstacles if variable.bit & informed or not block]
+        if wanted and not mask_of(block) & informed:
+            return Choice(block, obstacles, obstacles[wanted[0]])
+        caution = None
+        if missed:
+            caution = (
+                f"{quote(variable.name for variable in missed)} will be left to another sampler, "
+                f"which may struggle with a constraint or a kink. {obstacles[missed[0]]}"
+            )
+        return Choice(block, obstacles, self.whole(block).refusal, caution)
 
     def largest_block(
         self, variables: Sequence[FreeVariable]
     ) -> tuple[list[FreeVariable], dict[FreeVariable, NotLogConcaveError]]:
         """Return a log-concave block that no variable can join, and each one's obstacle."""
         first = awkward(self.model)
-        candidates = sorted(variables, key=lambda v: (not v.bit & first, -v.size, bool(v.links)))
+        pending = [sorted(variables, key=lambda v: (not v.bit & first, -v.size, bool(v.links)))]
         block: list[FreeVariable] = []
-        pending, errors = [candidates], {}
+        obstacles = {}
         while pending:
             some = pending.pop()
-            try:
-                self.read(block + some)
+            if (obstacle := self.obstacle(block + some)) is None:
                 block += some
-            except NotLogConcaveError as error:
-                if len(some) == 1:
-                    errors[some[0]] = error
-                else:
-                    pending += [some[len(some) // 2 :], some[: len(some) // 2]]
-        return sorted(block, key=lambda variable: variable.bit), errors
-
-    def _judge(
-        self, block: list[FreeVariable], errors: Mapping[FreeVariable, Exception], awkward: int
-    ) -> None:
-        """Refuse a block that misses the point of the model, and warn of what it leaves undone."""
-        mask = self.model.graph.mask(variable.node for variable in block)
-        missed = [variable for variable in errors if variable.bit & awkward]
-        if missed and not mask & awkward:
-            raise errors[missed[0]]
-        informed = 0
-        for factor in self.model.factors:
-            informed |= factor.mask * (factor.variable is None)
-        if not mask & (informed | awkward):
-            for variable, error in errors.items():
-                if variable.bit & informed or not block:
-                    raise error
-        if missed:
-            warnings.warn(
-                f"{quote(variable.name for variable in missed)} will be left to another sampler, "
-                f"which may struggle with a constraint or a kink. {errors[missed[0]]}",
-                stacklevel=2,
-            )
+            elif len(some) == 1:
+                obstacles[some[0]] = obstacle
+            else:
+                pending += [some[len(some) // 2 :], some[: len(some) // 2]]
+        return sorted(block, key=lambda variable: variable.bit), obstacles
 
 
 def awkward(model: ModelGraph) -> int:

@@ -1,8 +1,7 @@
 """Dividing a model between the lift, the walls, the scales and the remainder."""
 
 from collections.abc import Collection, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -44,6 +43,11 @@ class Division:
     gaps: Sequence[Named] = ()
     idle: Sequence[Named] = ()
 
+    def without_gradient(self) -> dict[int, str]:
+        """Return, by the mask of each variable that lacks a gradient, a factor to blame."""
+        parts = filter(None, (self.remainder, self.curved))
+        return {bit: name for part in parts for bit, name in part.without_gradient().items()}
+
 
 @dataclass(frozen=True)
 class Wishes:
@@ -66,7 +70,9 @@ class _Parts:
 
 def lift_block(chooser: Chooser, block: Sequence[FreeVariable]) -> Division:
     """Lift every factor of a block, or raise `NotLogConcaveError`."""
-    tracker = Tracker(chooser.model, block, chooser.read(block))
+    if obstacle := chooser.obstacle(block):
+        raise obstacle
+    tracker = Tracker(chooser.model, block, chooser.readings(block))
     return Division(Coordinates(chooser.model, block), tracker)
 
 
@@ -82,43 +88,51 @@ class Divider:
         self.model, self.mask = chooser.model, mask_of(variables)
         self._probes = Probes(self.model)
         self._demands: dict[Factor, tuple[Node, list[Demand]]] = {}
-        self._stand_ins: dict[Demand | FreeVariable, Factor] = {}
+        self._potentials: dict[Demand | FreeVariable, Factor] = {}
 
     def divide(self) -> Division:
         """Return the division."""
         block = self.chooser.largest_block(self.variables)[0]
-        with suppress(NotLogConcaveError):
-            if division := self._log_concave(block):
-                return division
+        return self._log_concave(block) or self._with_remainder(block)
+
+    def _with_remainder(self, block: list[FreeVariable]) -> Division:
         self._check_outside_transforms()
         natural = self._natural(block)
         others = [variable for variable in self.variables if variable not in natural]
-        scales = [v for v in others if _may_be_scale(v) and natural and self.wishes.keep_scales]
+        scales = list(filter(_may_be_scale, others)) if natural and self.wishes.keep_scales else []
         # A scale that turns out not to be one takes its factors into the remainder, and so on.
         while True:
             transformed = [variable for variable in others if variable not in scales]
             parts = self._sort(natural, mask_of(transformed), mask_of(scales))
             seen = self.model.graph.mask(part.node for part in (*parts.logs, *parts.gaps))
             seen |= self.model.graph.mask(factor.reference for factor in parts.unlifted)
-            kept = [v for v in scales if not v.bit & seen]
-            if kept == scales:
-                coordinates = Coordinates(self.model, natural, transformed, scales)
-                tracker = Tracker(self.model, natural, parts.readings, coordinates.dim)
-                found = read_scales(tracker, scales)
-                if (kept := list(found)) == scales:
-                    break
-            scales = kept
+            if mask_of(scales) & seen:
+                scales = [variable for variable in scales if not variable.bit & seen]
+                continue
+            coordinates = Coordinates(self.model, natural, transformed, scales)
+            tracker = Tracker(self.model, natural, parts.readings, coordinates.dim)
+            found = read_scales(tracker, scales)
+            if list(found) == scales:
+                return self._compiled(Division(coordinates, tracker, list(found.values())), parts)
+            scales = list(found)
+
+    def _compiled(self, lifted: Division, parts: _Parts) -> Division:
+        """Add the remainder and the curved wall to a division."""
+        coordinates = lifted.coordinates
         values, masks = self.model.values, self.model.graph.masks
         logs = [part for part in parts.logs if masks[part.node] & self.mask]
         idle = [part for part in parts.logs if not masks[part.node] & self.mask]
         for name, node in idle:
             if not (masks[node] or np.isfinite(values[node]).all()):
                 raise not_finite(name)
-        remainder = Compiled(values, coordinates, logs, energy) if logs or transformed else None
-        curved = Compiled(values, coordinates, parts.gaps, largest_gap) if parts.gaps else None
-        scaled = list(found.values())
-        return Division(
-            coordinates, tracker, scaled, remainder, curved, parts.unlifted, parts.gaps, idle
+        has_remainder = logs or coordinates.transformed
+        return replace(
+            lifted,
+            remainder=Compiled(values, coordinates, logs, energy) if has_remainder else None,
+            curved=Compiled(values, coordinates, parts.gaps, largest_gap) if parts.gaps else None,
+            unlifted=parts.unlifted,
+            gaps=parts.gaps,
+            idle=idle,
         )
 
     def _log_concave(self, block: list[FreeVariable]) -> Division | None:
@@ -128,7 +142,9 @@ class Divider:
             return None
         if others and not (self.wishes.keep_scales and all(map(_may_be_scale, others))):
             return None
-        tracker = Tracker(self.model, block, self.chooser.read(block))
+        if self.chooser.whole(block).refusal:
+            return None
+        tracker = Tracker(self.model, block, self.chooser.readings(block))
         scales = read_scales(tracker, others)
         if len(scales) < len(others) or (others and tracker.moves == Change.MATRICES):
             return None
@@ -148,17 +164,17 @@ class Divider:
             self._demands[factor] = find_demands(self.model, factor)
         return self._demands[factor]
 
-    def _stand_in(self, part: Demand | FreeVariable) -> Factor:
+    def _potential(self, part: Demand | FreeVariable) -> Factor:
         """Return a Potential for one demand, or for the set that a transform implies."""
-        if part not in self._stand_ins:
+        if part not in self._potentials:
             graph = self.model.graph
             if isinstance(part, Demand):
                 factor = Factor(graph, part.factor.name, part.as_log())
             else:
                 factor = Factor(graph, part.name, graph.add(pt.constant(np.float64(0))))
                 factor.variable, factor.mask = part, part.bit | part.reads
-            self._stand_ins[part] = factor
-        return self._stand_ins[part]
+            self._potentials[part] = factor
+        return self._potentials[part]
 
     def _lifted(self, factor: Factor, block: Sequence[FreeVariable]) -> FactorReading | None:
         """Read a factor, if the catalogue covers it and other variables only weigh or shift it."""
@@ -169,18 +185,8 @@ class Divider:
 
     def _natural(self, block: Collection[FreeVariable]) -> list[FreeVariable]:
         """List the variables that stay in their natural space, so that their walls are flat."""
-        wanted = mask_of(v for v in self.variables if any(isinstance(k, Ordered) for k in v.links))
-        needed = mask_of(block)
-        for factor in self.model.factors:
-            if not (factor.is_potential and factor.mask & self.mask):
-                continue
-            stated = (demand for demand in self._found(factor)[1] if demand.stated)
-            for part in (factor, *map(self._stand_in, stated)):
-                own = self.model.among(part.mask & self.mask)
-                if any(v.links for v in own) and (reading := self._lifted(part, own)):
-                    supplied = any(kind(node) == "Supplied" for node in ancestry([part.value]))
-                    needed |= part.mask * bool(supplied or reading.contribution.equalities)
-                    wanted |= part.mask * reading.constrains
+        under_walls, needed = self._confined()
+        needed |= mask_of(block)
         priors = {factor.variable: factor for factor in self.model.factors}
 
         def stays(variable: FreeVariable) -> bool:
@@ -188,15 +194,36 @@ class Divider:
                 return False
             # A pole on the boundary, a heavy tail or a funnel is tamer in PyMC's space. But a
             # logarithm would bend a density that is log-concave in the variable as it is.
-            own = [factor for factor in self.model.factors if factor.mask & variable.bit]
-            own = [priors[variable], *own * (not variable.bit & wanted)]
-            tame = all(
-                self.chooser.try_factor(factor, [variable])
-                for factor in own * (not variable.bit & needed)
-            )
-            return bool(tame and self._lifted(self._stand_in(variable), [variable]))
+            if variable.bit & needed:
+                judged = []
+            elif variable.bit & under_walls:
+                judged = [priors[variable]]
+            else:
+                judged = [factor for factor in self.model.factors if factor.mask & variable.bit]
+            tame = all(self.chooser.try_factor(factor, [variable]) for factor in judged)
+            return bool(tame and self._lifted(self._potential(variable), [variable]))
 
         return [variable for variable in self.variables if not variable.links or stays(variable)]
+
+    def _confined(self) -> tuple[int, int]:
+        """Return the variables under a flat wall, and those under what can only be lifted."""
+        is_ordered = lambda variable: any(isinstance(link, Ordered) for link in variable.links)
+        under_walls = mask_of(filter(is_ordered, self.variables))
+        needed = 0
+        for factor in self.model.factors:
+            if not (factor.is_potential and factor.mask & self.mask):
+                continue
+            stated = (demand for demand in self._found(factor)[1] if demand.stated)
+            for part in (factor, *map(self._potential, stated)):
+                own = self.model.among(part.mask & self.mask)
+                if not (any(v.links for v in own) and (reading := self._lifted(part, own))):
+                    continue
+                supplied = any(kind(node) == "Supplied" for node in ancestry([part.value]))
+                if supplied or reading.contribution.equalities:
+                    needed |= part.mask
+                if reading.constrains:
+                    under_walls |= part.mask
+        return under_walls, needed
 
     def _sort(self, natural: list[FreeVariable], transformed: int, scales: int) -> _Parts:
         parts, inside = _Parts(), mask_of(natural) | transformed
@@ -213,7 +240,7 @@ class Divider:
             short = shortened(self.model, factor)
             parts.logs.append(Named(factor.name, log if short is None else short))
             if (variable := factor.variable) and variable in natural and variable.links:
-                parts.readings.append(self.chooser.read_factor(self._stand_in(variable), natural))
+                parts.readings.append(self.chooser.read_factor(self._potential(variable), natural))
             for demand in filter(self._matters, demands):
                 flat = not self.model.graph.masks[demand.test] & (transformed | scales)
                 self._place(
@@ -234,7 +261,7 @@ class Divider:
     def _place(self, demand: Demand, natural: list[FreeVariable], parts: _Parts) -> None:
         """Make a demand a flat wall if it can be one, and otherwise a curved one."""
         name, ours = demand.factor.name, self.model.graph.masks[demand.test] & self.mask
-        if ours and natural and (reading := self._lifted(self._stand_in(demand), natural)):
+        if ours and natural and (reading := self._lifted(self._potential(demand), natural)):
             parts.readings.append(reading)
         elif ours and (gap := demand.gap(self.mask)) is not None:
             parts.gaps.append(Named(name, gap))

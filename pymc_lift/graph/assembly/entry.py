@@ -1,15 +1,17 @@
 """From a model and the user's options to a reading."""
 
+import warnings
 from collections.abc import Collection, Iterable
 from typing import TypeAlias
 
 import pymc as pm
 
 from pymc_lift.errors import InputError, NotLogConcaveError, quote
-from pymc_lift.graph.assembly.choice import Chooser
+from pymc_lift.graph.assembly.choice import Choice, Chooser
 from pymc_lift.graph.assembly.division import Divider, Wishes, lift_block
 from pymc_lift.graph.assembly.reading import Reading
-from pymc_lift.graph.assembly.released import first_division
+from pymc_lift.graph.assembly.released import first_choice, ran_at_first
+from pymc_lift.graph.curvature.refusals import reason
 from pymc_lift.graph.model.coordinates import Point
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.model.variables import FreeVariable
@@ -56,33 +58,101 @@ def _assumed(graph: ModelGraph, assume_convex: Listing) -> set[str]:
     return assumed
 
 
-def _read_jointly(
-    chooser: Chooser,
-    block: list[FreeVariable],
-    wishes: Wishes,
-    reasons: dict[str, str],
-    chosen: bool,
-) -> Reading:
-    """Read a block jointly. Unless the user has ``chosen`` it, leave out what has no gradient."""
-    while True:
-        division = Divider(chooser, block, wishes).divide()
-        lacking: dict[int, str] = {}
-        for part in filter(None, (division.remainder, division.curved)):
-            lacking |= part.without_gradient()
-        if not lacking:
-            return Reading(chooser, block, division, reasons, wishes)
-        dropped = [variable for variable in block if variable.bit in lacking]
-        block = [variable for variable in block if variable not in dropped]
-        if chosen or not any(variable.size for variable in block):
-            remedy = "leave it out of vars" if block else "use pm.sample with pm.Slice"
-            raise NotLogConcaveError(
-                f"{quote(lacking.values())} has no gradient in {quote(v.name for v in dropped)}, "
-                f"and is not known to be log-concave. Give its Op a gradient, or {remedy}."
-            )
-        reasons |= {v.name: f"'{lacking[v.bit]}' has no gradient in it." for v in dropped}
+def _check_block(graph: ModelGraph, block: list[FreeVariable]) -> None:
+    if not sum(variable.size for variable in block):
+        raise InputError(
+            "There is nothing to sample. List at least one non-empty variable in vars."
+        )
+    if lumpy := [variable.name for variable in block if variable.has_atoms(graph.values)]:
+        raise NotLogConcaveError(
+            f"The prior of {quote(lumpy)} gives single values a mass of their own, and a chain "
+            "would never land on them. Write it as a Deterministic: pt.clip of a free variable if "
+            "it is censored, or a Bernoulli times one for a spike. If it is imputed, leave the "
+            "missing rows out."
+        )
 
 
-@untraced()
+class Reader:
+    """Reads one model in whichever way is asked. Its readings share the model's values.
+
+    Attributes
+    ----------
+    graph : ModelGraph
+    offered : list of FreeVariable
+        Those that a block may hold: all the continuous ones, unless the user listed some.
+    """
+
+    @untraced()
+    def __init__(self, model: pm.Model, vars: Listing, assume_convex: Listing) -> None:
+        self.graph = ModelGraph(model)
+        self._chooser = Chooser(self.graph, _assumed(self.graph, assume_convex))
+        self.offer(None if vars is None else _block(model, self.graph, vars))
+
+    def offer(self, listed: list[FreeVariable] | None) -> None:
+        """Read just the listed variables from now on, or else the best of the continuous ones."""
+        continuous = [variable for variable in self.graph.variables if variable.continuous]
+        if listed is None and not continuous:
+            raise InputError("The model has no continuous free variable to sample.")
+        self._is_listed = listed is not None
+        self.offered = continuous if listed is None else listed
+
+    @untraced()
+    def choice(self) -> Choice:
+        """Return the log-concave block, which may be refused."""
+        return (self._chooser.whole if self._is_listed else self._chooser.choose)(self.offered)
+
+    @untraced()
+    def read(self, joint: bool | None, wishes: Wishes) -> Reading:
+        """Return a reading, or raise its refusal. `read_model` says what ``joint`` means."""
+        if joint:
+            return self._jointly(wishes)
+        choice = self.choice()
+        if joint is None and not self._is_listed:
+            choice = first_choice(self._chooser, choice)
+        if joint is None and choice.refusal:
+            return self._jointly(wishes)
+        reading = self.lifted(choice)
+        if joint is None and not ran_at_first(reading):
+            return self._jointly(wishes)
+        if choice.caution:
+            warnings.warn(choice.caution, stacklevel=2)
+        return reading
+
+    @untraced()
+    def lifted(self, choice: Choice) -> Reading:
+        """Read a log-concave block, or raise its refusal."""
+        if choice.refusal:
+            raise choice.refusal
+        _check_block(self.graph, choice.block)
+        reasons = {variable.name: reason(error) for variable, error in choice.obstacles.items()}
+        division = lift_block(self._chooser, choice.block)
+        return Reading(self._chooser, choice.block, division, self._reasons(reasons), None)
+
+    def _reasons(self, found: dict[str, str]) -> dict[str, str]:
+        discrete = {v.name: "It is discrete." for v in self.graph.variables if not v.continuous}
+        return found if self._is_listed else discrete | found
+
+    def _jointly(self, wishes: Wishes) -> Reading:
+        """Read all that is offered, but for what has no gradient and was not listed."""
+        block = self.offered
+        _check_block(self.graph, block)
+        reasons: dict[str, str] = {}
+        division = Divider(self._chooser, block, wishes).divide()
+        while lacking := division.without_gradient():
+            dropped = [variable for variable in block if variable.bit in lacking]
+            block = [variable for variable in block if variable not in dropped]
+            if self._is_listed or not any(variable.size for variable in block):
+                remedy = "leave it out of vars" if block else "use pm.sample with pm.Slice"
+                raise NotLogConcaveError(
+                    f"{quote(lacking.values())} has no gradient in "
+                    f"{quote(variable.name for variable in dropped)}, and is not known to be "
+                    f"log-concave. Give its Op a gradient, or {remedy}."
+                )
+            reasons |= {v.name: f"'{lacking[v.bit]}' has no gradient in it." for v in dropped}
+            division = Divider(self._chooser, block, wishes).divide()
+        return Reading(self._chooser, block, division, self._reasons(reasons), wishes)
+
+
 def read_model(
     model: pm.Model,
     vars: Listing = None,
@@ -106,7 +176,7 @@ def read_model(
         The values of the other variables, in PyMC's transformed space.
     joint : bool, default False
         Let the block be anything with a gradient, and by default all that is continuous.
-        None is like False, but leaves to NUTS a variable that version 0.1.0 left to it.
+        None is like False where version 0.1.0 ran, and otherwise like True.
     keep_scales : bool, default True
         Whether the plain scales of a joint block stay out of x, for exact updates.
     distrusted : collection of str, optional
@@ -123,35 +193,8 @@ def read_model(
     InputError
         If the data or the arguments cannot be used.
     """
-    graph = ModelGraph(model)
-    chooser = Chooser(graph, _assumed(graph, assume_convex))
-    reasons = {v.name: "It is discrete." for v in graph.variables if not v.continuous}
-    block = [variable for variable in graph.variables if variable.continuous]
-    if vars is not None:
-        block, reasons = _block(model, graph, vars), {}
-    elif not block:
-        raise InputError("The model has no continuous free variable to sample.")
-    elif not joint:
-        block, refused = chooser.choose(block)
-        if joint is None and not refused:
-            block, refused = first_division(chooser, block)
-        reasons |= refused
-    if not sum(variable.size for variable in block):
-        raise InputError(
-            "There is nothing to sample. List at least one non-empty variable in vars."
-        )
-    if lumpy := [variable.name for variable in block if variable.has_atoms(graph.values)]:
-        raise NotLogConcaveError(
-            f"The prior of {quote(lumpy)} gives single values a mass of their own, and a chain "
-            "would never land on them. Write it as a Deterministic: pt.clip of a free variable if "
-            "it is censored, or a Bernoulli times one for a spike. If it is imputed, leave the "
-            "missing rows out."
-        )
-    if joint:
-        wishes = Wishes(keep_scales, frozenset(distrusted))
-        reading = _read_jointly(chooser, block, wishes, reasons, vars is not None)
-    else:
-        reading = Reading(chooser, block, lift_block(chooser, block), reasons, None)
+    wishes = Wishes(keep_scales, frozenset(distrusted))
+    reading = Reader(model, vars, assume_convex).read(joint, wishes)
     if point is not None:
         reading.update(point)
     return reading

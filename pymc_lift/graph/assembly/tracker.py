@@ -19,6 +19,20 @@ from pymc_lift.graph.terms.shifts import Shifted
 from pymc_lift.native import matrices
 
 
+def _tie(model: ModelGraph, factor: Factor, mask: int) -> NotLogConcaveError:
+    return NotLogConcaveError(
+        f"The equality in '{factor.name}' ties the block to "
+        f"{quote(variable.name for variable in model.among(mask))}, outside it, so that neither "
+        "could move. Solve it for one variable, and make that a Deterministic."
+    )
+
+
+def tie_in(model: ModelGraph, readings: Sequence[FactorReading]) -> NotLogConcaveError | None:
+    """Return the refusal of an equality with a variable outside the block, if there is one."""
+    tied = (reading for reading in readings if reading.contribution.tied)
+    return next((_tie(model, each.factor, each.contribution.tied) for each in tied), None)
+
+
 class Tracker:
     """Assembles the factors, and redoes as little as it can when outside variables change.
 
@@ -102,12 +116,9 @@ class Tracker:
             return change
         return Change.WEIGHTS
 
-    def _names(self, mask: int) -> str:
-        return quote(variable.name for variable in self.model.among(mask))
-
     def _share(self, reading: FactorReading, contribution: Contribution) -> Target:
         if contribution.tied:
-            raise self._tied(reading.factor, contribution.tied)
+            raise _tie(self.model, reading.factor, contribution.tied)
         for term in contribution.terms:
             if term.weight:
                 self.slots.setdefault((term.weight, term.scale), len(self.slots))
@@ -121,17 +132,11 @@ class Tracker:
             self._shift_stacking, factor.name, factor.role, self.slots
         )
 
-    def _tied(self, factor: Factor, mask: int) -> NotLogConcaveError:
-        return NotLogConcaveError(
-            f"The equality in '{factor.name}' ties the block to {self._names(mask)}, outside it, "
-            "so that neither could move. Solve it for one variable, and make that a Deterministic."
-        )
-
     def _read_again(self, reading: FactorReading) -> None:
         share = self._share(reading, reading.read(self.prover))
         old, new = self._shares[reading].equalities, share.equalities
         if not matrices.same(old.matrix, new.matrix) or (old.offset != new.offset).any():
-            raise self._tied(reading.factor, reading.mask)
+            raise _tie(self.model, reading.factor, reading.mask)
         self._shares[reading] = share
 
     def _join(self) -> Target:
@@ -159,7 +164,8 @@ class Tracker:
         return weights
 
     def _unusable(self, mask: int) -> InputError:
+        names = quote(variable.name for variable in self.model.among(mask))
         return InputError(
-            f"A term is NaN or infinite at the current value of {self._names(mask)}. Check the "
+            f"A term is NaN or infinite at the current value of {names}. Check the "
             "data, the priors and the initial values."
         )

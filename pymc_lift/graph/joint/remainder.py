@@ -63,4 +63,7 @@ class Compiled:
             return {}
         masks, used = self._writer.masks, self._writer.used
         names = (*self.names, "a transform")
-        return {masks[used[j]]: names[k] for k, j in self._program.inquest.without_gradient()}
+        pairs = self._program.inquest.without_gradient()
+        # Where no part fails alone, their sum does.
+        pairs = pairs or [(0, j) for j in range(len(used))]
+        return {masks[used[j]]: names[k] for k, j in pairs}
