@@ -19,7 +19,7 @@ BELOW["diagnostics"] = BELOW["evidence"] = BELOW["runs"] | {"runs"}
 # Within a layer, a stage may import those before it.
 STAGES = {
     "graph": [
-        *("tensors", "model", "compiled", "curvature", "terms", "priors"),
+        *("tensors", "model", "compiled", "curvature", "proof", "terms", "priors"),
         *("joint", "checks", "assembly"),
     ],
     "geometry": ["interior", "properness", "metric", "mode"],

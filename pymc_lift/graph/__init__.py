@@ -1,7 +1,8 @@
 """Reading a PyMC model into convex terms, sets and a smooth remainder.
 
-`tensors` copies and evaluates the graph, and `model` splits it into factors. `curvature` proves
-what is convex, `terms` turns a factor into functions and sets, and `joint` compiles the rest.
+`tensors` copies and evaluates the graph, `model` splits it into factors, and `compiled` turns
+expressions into machine code. `proof` applies the rules of `curvature` to show what is convex,
+`terms` turns a factor into functions and sets, and `joint` gathers the rest.
 `assembly` builds the target from those, and `checks` compares it with the model.
 """
 

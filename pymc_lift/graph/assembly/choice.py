@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_lift.errors import InputError, NotLogConcaveError, TooLargeError, quote
 from pymc_lift.graph.assembly.tracker import tie_in
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.variables import FreeVariable, mask_of
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.nodes import ROUNDING, ancestry, kind
 from pymc_lift.graph.terms.factor import FactorReading
 from pymc_lift.graph.terms.splitting import Splitter

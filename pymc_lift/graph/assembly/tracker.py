@@ -8,11 +8,11 @@ import numpy as np
 from pymc_lift.convex.target import Target
 from pymc_lift.errors import InputError, NotLogConcaveError, quote
 from pymc_lift.graph.assembly.changes import Change, reconcile
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.stacking import Stacking
 from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.sources import Source
 from pymc_lift.graph.model.variables import FreeVariable
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.terms.contribution import Contribution, Slots
 from pymc_lift.graph.terms.factor import FactorReading
 from pymc_lift.graph.terms.shifts import Shifted

@@ -1,1 +1,1 @@
-"""The proof of convexity, by composition rules over affine forms."""
+"""Affine forms and convex atoms, and the rules by which each operation composes them."""

@@ -9,11 +9,11 @@ from pymc_lift.convex.functions import Quadratic
 from pymc_lift.convex.target import Term
 from pymc_lift.geometry.compression import Compressor
 from pymc_lift.graph.curvature.forms import Form
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.stacking import Stacking
 from pymc_lift.graph.model.distributions import parameters
 from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.sources import Source
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.nodes import Node, ancestry, is_scalar, kind, operands
 from pymc_lift.native import matrices
 

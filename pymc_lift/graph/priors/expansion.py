@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 
 from pymc_lift.convex import functions
 from pymc_lift.convex.sets import ConvexSet
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.rules.linear import MOVES
 from pymc_lift.graph.model.factors import ModelGraph
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.interpreter import kernel
 from pymc_lift.graph.tensors.nodes import ROUNDING, Node, is_real, kind, operands, walk
 from pymc_lift.graph.terms.monomials import ONE, Extractor, Monomial, multiply

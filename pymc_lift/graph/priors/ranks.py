@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_lift.graph.curvature.forms import Form
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.stacking import Stacking
 from pymc_lift.graph.model.factors import ModelGraph
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.native import matrices
 from pymc_lift.native.matrices import Matrix

@@ -6,10 +6,10 @@ import pytensor.tensor as pt
 from pymc_lift.convex.target import Target
 from pymc_lift.graph.curvature.atoms import is_finite, offender
 from pymc_lift.graph.curvature.forms import CONVEX, Atom, Form
-from pymc_lift.graph.curvature.inequalities import as_written, simplified
 from pymc_lift.graph.curvature.patterns import distinct
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.refusals import Refusal, blame, describe, not_finite
+from pymc_lift.graph.proof.inequalities import as_written, simplified
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.graph.terms.compiled import compile_sum
 from pymc_lift.graph.terms.contribution import Contribution, Summand, summands, supplied

@@ -9,7 +9,7 @@ from pymc_lift.graph.compiled.functions import ConvexProgram
 from pymc_lift.graph.compiled.programs import program_for, weighted_sum
 from pymc_lift.graph.compiled.recipes import Writer
 from pymc_lift.graph.curvature.forms import Form
-from pymc_lift.graph.curvature.prover import Prover
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.nodes import Node
 
 

@@ -9,13 +9,13 @@ from pymc_lift.errors import LiftError, NotLogConcaveError, quote
 from pymc_lift.graph.curvature.atoms import offender
 from pymc_lift.graph.curvature.conditions import Condition
 from pymc_lift.graph.curvature.forms import CONVEX, Form
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.quadratic import complete_squares
 from pymc_lift.graph.curvature.refusals import Refusal, blame, not_finite
 from pymc_lift.graph.curvature.rules.reductions import settle_spectra
 from pymc_lift.graph.model.factors import OP_ERRORS, Factor, ModelGraph, impossible, summary
 from pymc_lift.graph.model.sources import Source
 from pymc_lift.graph.model.transforms import image
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.nodes import Node, ancestry
 from pymc_lift.graph.terms.barriers import SetBuilder
 from pymc_lift.graph.terms.compiled import compile_sum

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.rules.linear import MOVES
 from pymc_lift.graph.model.variables import FreeVariable
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.nodes import Node, is_scalar, kind, operands, walk
 
 # The product of ``abs(node) ** exponent`` over scalar nodes that never change sign.

@@ -12,9 +12,9 @@ import numpy as np
 from pymc_lift.convex.target import Region, Target, Term
 from pymc_lift.graph.curvature.conditions import Operand
 from pymc_lift.graph.curvature.forms import Form
-from pymc_lift.graph.curvature.prover import Prover
 from pymc_lift.graph.curvature.rules.linear import UPDATES
 from pymc_lift.graph.model.sources import Source
+from pymc_lift.graph.proof.prover import Prover
 from pymc_lift.graph.tensors.nodes import ROUNDING, Node, ancestry, kind, operands
 from pymc_lift.native import matrices
 

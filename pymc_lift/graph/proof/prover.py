@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_lift.graph.curvature.atoms import flawed
 from pymc_lift.graph.curvature.conditions import Condition, Operand, as_form
-from pymc_lift.graph.curvature.domains import tested, undefined
 from pymc_lift.graph.curvature.forms import Atom, Form
 from pymc_lift.graph.curvature.rules.dispatch import apply_rules
 from pymc_lift.graph.curvature.rules.reductions import settle_spectra
 from pymc_lift.graph.model.variables import FreeVariable
+from pymc_lift.graph.proof.domains import tested, undefined
 from pymc_lift.graph.tensors.cache import Cache
 from pymc_lift.graph.tensors.idioms import respelt
 from pymc_lift.graph.tensors.interpreter import Values

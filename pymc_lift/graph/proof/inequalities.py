@@ -3,9 +3,9 @@
 import numpy as np
 
 from pymc_lift.graph.curvature.forms import Atom, Form
-from pymc_lift.graph.curvature.monotone import undisguised
 from pymc_lift.graph.curvature.quadratic import complete_squares
 from pymc_lift.graph.curvature.rules.reductions import largest_of_spectrum
+from pymc_lift.graph.proof.monotone import undisguised
 from pymc_lift.native import matrices
 
 _MAX_REWRITES = 10_000  # nested maxima multiply, and the rest stays a convex region
