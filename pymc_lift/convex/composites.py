@@ -67,7 +67,8 @@ def total_variation(
         np.take(index, np.arange(1, length + 1), axis=axis, mode="clip").ravel()
         for axis, length in enumerate(index.shape)
     ]
-    to, start = np.column_stack(ahead).ravel(), np.repeat(index.ravel(), index.ndim)
+    to = np.column_stack(ahead).ravel()
+    start = np.repeat(index.ravel(), index.ndim)
     if isotropic:
         return Sum(Term(L2Norm(weight, np.full(index.size, index.ndim)), unit[to] - unit[start]))
     rows = np.argsort(to - start, kind="stable")[np.count_nonzero(to == start) :]

@@ -31,7 +31,8 @@ class Bridge:
         Only Ctrl-C, arriving as the callback is entered, fails without leaving an error.
         """
         bridge = oracle.__dict__["bridge"]
-        error, bridge.error = bridge.error, None
+        error = bridge.error
+        bridge.error = None
         return error or KeyboardInterrupt()
 
     def address(self, answer: Callable[[Oracle], None]) -> int:
@@ -121,7 +122,9 @@ class CustomFunction(PythonFunction):
         if not callable(value) or not (callable(subgradient) or callable(prox)):
             raise InputError(f"'{name}' needs a value callable, and a subgradient or a prox.")
         self.label = name
-        self._value, self.has_subgradient, self.has_prox = value, bool(subgradient), bool(prox)
+        self._value = value
+        self.has_subgradient = bool(subgradient)
+        self.has_prox = bool(prox)
         self._subgradient = subgradient or self._subgradient_from_prox
         self._prox = prox
 
@@ -145,7 +148,8 @@ class CustomFunction(PythonFunction):
 
     def _subgradient_from_prox(self, z: np.ndarray) -> np.ndarray:
         """Return the slope at a prox point so near that half the digits of ``z`` stay."""
-        step, wanted = 1e-8, 1e-8 * (np.abs(z).max() or 1.0)
+        step = 1e-8
+        wanted = 1e-8 * (np.abs(z).max() or 1.0)
         for _ in range(4):
             shift = z - self._prox_point(z, step)
             slope, ratio = shift / step, np.abs(shift).max() / wanted

@@ -20,7 +20,8 @@ class OpaqueFunction(Function):
 
         For a short vector this is a whole matrix, and exact if the function is quadratic.
         """
-        value, slope = self.value(z), self.subgradient(z)
+        value = self.value(z)
+        slope = self.subgradient(z)
         secants = (self._secant(z, i, value, slope) for i in range(z.size))
         if not 1 < z.size <= _DENSE_CURVATURE:
             return np.maximum([secant[i] for i, secant in enumerate(secants)], 0.0)
@@ -34,7 +35,8 @@ class OpaqueFunction(Function):
         return root @ root.T
 
     def _secant(self, z: np.ndarray, i: int, value: float, slope: np.ndarray) -> np.ndarray:
-        width, last = max(1e-3 * abs(z[i]), 0.25), 0.0
+        width = max(1e-3 * abs(z[i]), 0.25)
+        last = 0.0
         ends = np.array([z, z])
         for _ in range(_MOST_STRIDES):
             ends[:, i] = z[i] - width, z[i] + width
@@ -46,7 +48,8 @@ class OpaqueFunction(Function):
             factor = _STRIDE if rise < 1 / _STRIDE else 1 / _STRIDE if rise > _STRIDE else 1.0
             if factor == 1.0 or factor * last == 1.0:
                 break
-            width, last = width * factor, factor
+            width = width * factor
+            last = factor
         secant = np.zeros(z.size)
         for side, end_value, end_slope in zip((-1, 1), values, slopes, strict=True):
             if np.isfinite(end_value) and np.isfinite(end_slope).all():

@@ -29,7 +29,8 @@ def _draws(result: Result, names: Collection[str]) -> Values:
 
 def _gaps(reading: Reading) -> dict[str, list[Node]]:
     """Return ``left - right`` of the Potentials' inequalities as written, and of curved walls."""
-    model, gaps = reading.model, defaultdict(list)
+    model = reading.model
+    gaps = defaultdict(list)
     for factor in (factor for factor in model.factors if factor.is_potential):
         demands = (d for d in find_demands(model, factor)[1] if d.stated and not d.is_equality)
         own = [demand.gap() for demand in demands]
@@ -52,7 +53,8 @@ def _gap_slacks(reading: Reading, gaps: dict[str, list[Node]], result: Result) -
 
 def _slacks_at(target: Target, xs: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Yield constraints' names with their slacks, one column for each inequality."""
-    walls, rows = target.walls, defaultdict(list)
+    walls = target.walls
+    rows = defaultdict(list)
     for row, name in enumerate(walls.names):
         rows[name].append(row)
     for name, own in rows.items():
@@ -97,7 +99,8 @@ def _summary(slack: np.ndarray) -> pd.DataFrame:
     rows = np.flatnonzero(~np.isposinf(slack).any(axis=0))
     slack = slack[:, rows]
     low, median, high = np.quantile(slack, [0.05, 0.5, 0.95], axis=0)
-    mean, spread = slack.mean(axis=0), slack.std(axis=0)
+    mean = slack.mean(axis=0)
+    spread = slack.std(axis=0)
     return pd.DataFrame(
         {
             "slack_mean": mean,

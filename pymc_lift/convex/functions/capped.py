@@ -14,7 +14,8 @@ def _evaluate(oracle: Oracle) -> None:
         if weight[i] == 0.0 or z[i] >= 1.0:
             slope[i] = 0.0
         elif z[i] <= 0.0:
-            slope[i], total = STEEP, total + np.inf
+            slope[i] = STEEP
+            total = total + np.inf
         else:
             slope[i] = -weight[i] / z[i]
             total -= weight[i] * np.log(z[i])
@@ -34,4 +35,5 @@ class CappedLog(NegativeLog):
 
     label = "capped log"
     elbowed = True
-    evaluate, closed_prox = _evaluate, None
+    evaluate = _evaluate
+    closed_prox = None

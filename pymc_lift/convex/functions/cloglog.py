@@ -44,7 +44,8 @@ class Cloglog(Function):
 
     def curvature(self, z: np.ndarray) -> np.ndarray:
         """Return the second derivative, kept from vanishing in the tails."""
-        pull, rate = -Cloglog().subgradient(z), np.exp(np.minimum(z, 7.0))
+        pull = -Cloglog().subgradient(z)
+        rate = np.exp(np.minimum(z, 7.0))
         return self.weight * (pull * np.maximum(pull + rate - 1, 0) + 1e-3 / (4.0 + z * z))
 
     def tails(self) -> Tails:

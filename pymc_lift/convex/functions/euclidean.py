@@ -18,7 +18,8 @@ def _evaluate(oracle: Oracle) -> None:
             factor = weight[i] / norm if norm > 0.0 else 0.0
             for j in range(start, i + 1):
                 slope[j] = factor * z[j]
-            square, start = 0.0, i + 1
+            square = 0.0
+            start = i + 1
     oracle.value = total
 
 
@@ -33,7 +34,8 @@ def _prox(oracle: Oracle) -> None:
             factor = 1.0 - reach / norm if norm > reach else 0.0
             for j in range(start, i + 1):
                 oracle.out[j] = factor * z[j]
-            square, start = 0.0, i + 1
+            square = 0.0
+            start = i + 1
 
 
 class L2Norm(GroupFunction):

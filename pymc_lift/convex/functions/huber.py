@@ -22,7 +22,8 @@ def _evaluate(oracle: Oracle) -> None:
 @Routine
 def _prox(oracle: Oracle) -> None:
     for i in range(oracle.z.size):
-        pull, delta = oracle.step * oracle.params[0, i], oracle.params[1, i]
+        pull = oracle.step * oracle.params[0, i]
+        delta = oracle.params[1, i]
         oracle.out[i] = oracle.z[i] - pull * min(max(oracle.z[i] / (1.0 + pull), -delta), delta)
 
 

@@ -17,7 +17,8 @@ def _evaluate(oracle: Oracle) -> None:
             for j in range(start, i + 1):
                 slope[j] = z[j] - top
             total += weight[i] * top
-            top, start = -np.inf, i + 1
+            top = -np.inf
+            start = i + 1
     # Groups are short, so the exponentials vectorise only in a pass of their own.
     for i in range(z.size):
         slope[i] = exp(slope[i])

@@ -12,7 +12,8 @@ from pymc_lift.native.linear import add, clear, dot
 def _evaluate(oracle: Oracle) -> None:
     if not dot(oracle.z, oracle.z) < np.inf:
         return  # LAPACK would raise, which a C function cannot pass on
-    weight, columns = oracle.params[0, 0], int(oracle.params[1, 0])
+    weight = oracle.params[0, 0]
+    columns = int(oracle.params[1, 0])
     left, values, right = np.linalg.svd(oracle.z.reshape((-1, columns)), False)
     clear(oracle.slope)
     total = 0.0
@@ -29,11 +30,13 @@ def _prox(oracle: Oracle) -> None:
     if not dot(oracle.z, oracle.z) < np.inf:
         oracle.out[0] = np.nan
         return
-    reach, columns = oracle.step * oracle.params[0, 0], int(oracle.params[1, 0])
+    reach = oracle.step * oracle.params[0, 0]
+    columns = int(oracle.params[1, 0])
     left, values, right = np.linalg.svd(oracle.z.reshape((-1, columns)), False)
     clear(oracle.out)
     for k in range(values.size):
-        kept, direction = max(values[k] - reach, 0.0), right[k].copy()
+        kept = max(values[k] - reach, 0.0)
+        direction = right[k].copy()
         for i in range(left.shape[0]):
             add(kept * left[i, k], direction, oracle.out[i * columns : (i + 1) * columns])
 

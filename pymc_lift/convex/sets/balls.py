@@ -14,7 +14,8 @@ class _Ball(ConvexSet):
     def __init__(self, radius: float = 1.0, centre: ArrayLike = 0.0) -> None:
         if not 0 < radius < np.inf:
             raise InputError(f"The radius of {type(self).__name__} must be positive and finite.")
-        self.radius, self.centre = float(radius), finite(centre, f"The centre of '{self.label}'")
+        self.radius = float(radius)
+        self.centre = finite(centre, f"The centre of '{self.label}'")
 
 
 class L1Ball(_Ball):

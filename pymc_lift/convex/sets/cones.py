@@ -43,7 +43,8 @@ class PositiveSemidefinite(ConvexSet):
 
     def constraints(self, dim: int) -> Target:
         """Return symmetry as equalities and the smallest eigenvalue as a region."""
-        order, unit = self._order(dim), identity(dim)
+        order = self._order(dim)
+        unit = identity(dim)
         i, j = np.triu_indices(order, 1)
         symmetry = Rows.named(unit[i * order + j] - unit[j * order + i], 0.0, self.label)
         regions = self.sublevel(dim, Term(LargestEigenvalue(order), -unit), 0.0).regions

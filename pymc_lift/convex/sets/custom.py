@@ -31,7 +31,8 @@ def separate_by_projection(
         ``normal @ y <= offset`` for every y in the set.
     """
     x = np.asarray(x, dtype=np.float64)
-    foot, size = np.asarray(project(x.copy()), dtype=np.float64), np.abs(x).max()
+    foot = np.asarray(project(x.copy()), dtype=np.float64)
+    size = np.abs(x).max()
     distance = np.abs(x - foot).max()
     if distance <= 1e-14 * size:
         return None

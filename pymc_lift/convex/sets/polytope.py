@@ -12,7 +12,8 @@ from pymc_lift.native.matrices import Matrix, as_matrix, dense
 
 class _LinearSet(ConvexSet):
     def __init__(self, matrix: Matrix, bound: ArrayLike) -> None:
-        self.matrix, self.bound = as_matrix(matrix), np.asarray(bound, dtype=np.float64).ravel()
+        self.matrix = as_matrix(matrix)
+        self.bound = np.asarray(bound, dtype=np.float64).ravel()
         if self.bound.size not in (1, self.matrix.shape[0]):
             raise InputError(f"{type(self).__name__} takes one bound, or one for each row.")
         self.bound = self.bound + np.zeros(self.matrix.shape[0])

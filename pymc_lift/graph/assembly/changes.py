@@ -39,7 +39,8 @@ def reconcile(old: Target, new: Target) -> tuple[Target, Change]:
             if not matrices.same(was.matrix, now.matrix):
                 change = Change.MATRICES
             elif not _alike(was, now):
-                change, now = Change.MATRICES, replace(now, matrix=was.matrix)
+                change = Change.MATRICES
+                now = replace(now, matrix=was.matrix)
             else:
                 now = replace(now, function=was.function, matrix=was.matrix)
                 if not np.array_equal(was.offset, now.offset):
@@ -47,7 +48,8 @@ def reconcile(old: Target, new: Target) -> tuple[Target, Change]:
             kept.append(now)
         return tuple(kept)
 
-    terms, regions, walls = merge(old.terms, new.terms), new.regions, new.walls
+    terms = merge(old.terms, new.terms)
+    regions, walls = new.regions, new.walls
     if len(old.regions) == len(regions):
         pairs = zip(old.regions, regions, strict=True)
         regions = tuple(Region(merge(was.terms, now.terms), now.name) for was, now in pairs)

@@ -90,7 +90,8 @@ class Chooser:
 
     def _probe(self, reading: FactorReading, prover: Prover) -> None:
         """Refuse now a factor whose curvature would change sign with the outside variables."""
-        values, moving = self.model.values, self.model.among(reading.mask)
+        values = self.model.values
+        moving = self.model.among(reading.mask)
         usual = [values[variable.node] for variable in moving]
         try:
             for level in _PROBE_LEVELS:
@@ -152,7 +153,9 @@ class Chooser:
 
 def awkward(model: ModelGraph) -> int:
     """Return the variables under a constraint or a kink, which other samplers handle badly."""
-    graph, tested, kinked = model.graph, 0, 0
+    graph = model.graph
+    tested = 0
+    kinked = 0
     potentials = [factor.value for factor in model.factors if factor.is_potential]
     for node in ancestry(potentials, lambda node: graph.masks[node] and node.name != ROUNDING):
         if kind(node) in _TESTS:

@@ -85,7 +85,8 @@ class Divider:
 
     def __init__(self, chooser: Chooser, variables: Sequence[FreeVariable], wishes: Wishes) -> None:
         self.chooser, self.variables, self.wishes = chooser, variables, wishes
-        self.model, self.mask = chooser.model, mask_of(variables)
+        self.model = chooser.model
+        self.mask = mask_of(variables)
         self._probes = Probes(self.model)
         self._demands: dict[Factor, tuple[Node, list[Demand]]] = {}
         self._potentials: dict[Demand | FreeVariable, Factor] = {}
@@ -172,7 +173,8 @@ class Divider:
                 factor = Factor(graph, part.factor.name, part.as_log())
             else:
                 factor = Factor(graph, part.name, graph.add(pt.constant(np.float64(0))))
-                factor.variable, factor.mask = part, part.bit | part.reads
+                factor.variable = part
+                factor.mask = part.bit | part.reads
             self._potentials[part] = factor
         return self._potentials[part]
 
@@ -226,7 +228,8 @@ class Divider:
         return under_walls, needed
 
     def _sort(self, natural: list[FreeVariable], transformed: int, scales: int) -> _Parts:
-        parts, inside = _Parts(), mask_of(natural) | transformed
+        parts = _Parts()
+        inside = mask_of(natural) | transformed
         for factor in self.model.factors:
             if not factor.mask & inside:
                 continue
@@ -260,7 +263,8 @@ class Divider:
 
     def _place(self, demand: Demand, natural: list[FreeVariable], parts: _Parts) -> None:
         """Make a demand a flat wall if it can be one, and otherwise a curved one."""
-        name, ours = demand.factor.name, self.model.graph.masks[demand.test] & self.mask
+        name = demand.factor.name
+        ours = self.model.graph.masks[demand.test] & self.mask
         if ours and natural and (reading := self._lifted(self._potential(demand), natural)):
             parts.readings.append(reading)
         elif ours and (gap := demand.gap(self.mask)) is not None:

@@ -75,7 +75,8 @@ class Reading:
     ) -> None:
         self.model = chooser.model  # first, so that pickle meets the graph in its own order
         self._assumed: Collection[str] = chooser.assumed
-        self._block, self._wishes, inside = block, wishes, mask_of(block)
+        self._block, self._wishes = block, wishes
+        inside = mask_of(block)
         others = (variable.name for variable in self.model.variables if not variable.bit & inside)
         self.left_out = {name: reasons.get(name, "It is not in vars.") for name in others}
         self.value_vars = [variable.value_var for variable in block]
@@ -91,7 +92,8 @@ class Reading:
         return twin
 
     def _take(self, division: Division) -> None:
-        model, tracker, inside = self.model, division.tracker, mask_of(self._block)
+        model, tracker = self.model, division.tracker
+        inside = mask_of(self._block)
         self.division, self.coordinates = division, division.coordinates
         self.dim, self.labels = self.coordinates.dim, self.coordinates.labels
         self._compiled_mask = 0
@@ -114,7 +116,8 @@ class Reading:
     def _compose(self, kept: Target | None) -> Target:
         """Join the lifted part with the compiled one, which is that of ``kept`` if given."""
         division = self.division
-        lifted, parts = division.tracker.target, (division.remainder, division.curved)
+        lifted = division.tracker.target
+        parts = (division.remainder, division.curved)
         if not any(parts):
             return lifted
         if kept is not None:
@@ -165,7 +168,8 @@ class Reading:
             self._read_again()
             self.update(point)
             return Change.DATA
-        values, changed = self.model.values, 0
+        values = self.model.values
+        changed = 0
         for k, variable in enumerate(self._followed):
             value = np.asarray(point[variable.value_var.name])
             if (raw := value.tobytes()) != self._seen[k] or variable.reads & changed:
@@ -178,7 +182,8 @@ class Reading:
             return Change.NONE
         change = self.division.tracker.refresh(stale)
         if stale & self._compiled_mask:
-            self.target, change = self._compose(None), max(change, Change.OFFSETS)
+            self.target = self._compose(None)
+            change = max(change, Change.OFFSETS)
         elif change >= Change.OFFSETS:
             self.target = self._compose(self.target)
         self._stale = 0
@@ -187,14 +192,16 @@ class Reading:
     @untraced()
     def _read_again(self) -> None:
         self.model.measure()
-        chooser, block, wishes = Chooser(self.model, self._assumed), self._block, self._wishes
+        chooser = Chooser(self.model, self._assumed)
+        block, wishes = self._block, self._wishes
         self._take(
             Divider(chooser, block, wishes).divide() if wishes else lift_block(chooser, block)
         )
 
     def hold(self, given: Mapping[str, ArrayLike]) -> None:
         """Put the outside variables at natural values, given by name."""
-        values, point = self.model.values, {}
+        values = self.model.values
+        point = {}
         for variable in (v for v in self.model.variables if v.name in self.left_out):
             what = f"The value given for '{variable.name}'"
             value = finite(given[variable.name], what)
@@ -234,7 +241,8 @@ class Reading:
         That is the same at every position inside, of which any one must be given. It counts the
         Jacobians of the transformed coordinates only.
         """
-        values, scales = self.coordinates.values_at(x, logs), self.division.scales
+        values = self.coordinates.values_at(x, logs)
+        scales = self.division.scales
         lifted = self.target.reweighted(weights_at(self.weights, scales, np.asarray(logs)))
         total = sum(term.value(x) + term.weight * term.constant for term in lifted.terms)
         total -= sum(s.log_density(np.exp(log)) for s, log in zip(scales, logs, strict=True))

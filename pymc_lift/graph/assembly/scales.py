@@ -81,7 +81,8 @@ def _read_scale(tracker: Tracker, variable: FreeVariable, splitter: Splitter) ->
         for factor in model.factors:
             if not factor.mask & variable.bit or factor.variable is variable:
                 continue
-            density, reading = factor.density, by_factor.get(factor)
+            density = factor.density
+            reading = by_factor.get(factor)
             unseen = model.graph.mask([*density.hidden, *density.support, *density.defined])
             unseen |= factor.variable.reads if factor.variable else 0
             if (unseen | (reading.mask if reading else 0)) & variable.bit:
@@ -96,7 +97,8 @@ def _read_scale(tracker: Tracker, variable: FreeVariable, splitter: Splitter) ->
 
 def _matches_model(tracker: Tracker, variable: FreeVariable, scale: Scale) -> bool:
     """Check a scale against PyMC's log-probability, at a few of its values."""
-    model, energies = tracker.model, np.zeros(len(tracker.slots))
+    model = tracker.model
+    energies = np.zeros(len(tracker.slots))
     x = np.concatenate([model.values[node] for node in tracker.prover.variables], axis=None)
     x = np.pad(x, (0, tracker.target.dim - x.size))
     for term in tracker.target.reweighted(tracker.weights).terms:
@@ -119,7 +121,8 @@ def _matches_model(tracker: Tracker, variable: FreeVariable, scale: Scale) -> bo
 @untraced()
 def read_scales(tracker: Tracker, candidates: Sequence[FreeVariable]) -> dict[FreeVariable, Scale]:
     """Find the scales among some variables outside the block."""
-    found, splitter = {}, Splitter(tracker.prover, tracker.model.variables)
+    found = {}
+    splitter = Splitter(tracker.prover, tracker.model.variables)
     for variable in candidates:
         scale = _read_scale(tracker, variable, splitter)
         if scale is not None and _matches_model(tracker, variable, scale):

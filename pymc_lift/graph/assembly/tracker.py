@@ -90,7 +90,8 @@ class Tracker:
 
     def shares(self) -> dict[Factor, Target]:
         """Return each factor's own part of the current target."""
-        shares, shifts = {}, self._shift_values()
+        shares = {}
+        shifts = self._shift_values()
         for reading, share in self._shares.items():
             if reading.shifts:
                 share = Shifted(share, self._shadow(reading)).at(shifts)
@@ -101,7 +102,8 @@ class Tracker:
         """Catch up with new values of the variables of a mask."""
         before, change = self.weights, Change.NONE
         if changed & self._shift_mask:
-            self._steady, change = self._shifted.at(self._shift_values()), Change.OFFSETS
+            self._steady = self._shifted.at(self._shift_values())
+            change = Change.OFFSETS
         moved = [reading for reading in self._reread if reading.mask & changed]
         if moved:
             self.prover.forget(changed)
@@ -151,7 +153,8 @@ class Tracker:
         return shifts
 
     def _weigh(self) -> np.ndarray:
-        values, weights = self.model.values, np.empty(len(self.slots))
+        values = self.model.values
+        weights = np.empty(len(self.slots))
         for k, (monomial, weight) in enumerate(self.slots):
             try:
                 for node, exponent in monomial:

@@ -77,7 +77,8 @@ def _normals(share: Target, x: np.ndarray, elsewhere: np.ndarray) -> Iterator[np
 
 def wall_points(share: Target, equalities: Rows, xs: np.ndarray) -> Iterator[np.ndarray]:
     """Yield points just inside and just outside a factor's walls, on all the ``equalities``."""
-    x, spread = xs[0], np.ptp(xs, axis=0)
+    x = xs[0]
+    spread = np.ptp(xs, axis=0)
     for normal in _normals(share, x, xs[-1]):
         step = scaled = spread * normal
         if len(equalities):

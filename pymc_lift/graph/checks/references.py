@@ -38,7 +38,8 @@ class References:
     """Evaluates factors as the block moves, apart from any value that the reading computed."""
 
     def __init__(self, model: ModelGraph, block: Collection[Node]) -> None:
-        self._graph, self._moved = model.graph, model.graph.mask(block)
+        self._graph = model.graph
+        self._moved = model.graph.mask(block)
         self._fixed = Values(model.graph, model.values.leaves)
 
     def follow(self, values: Values, changed: int) -> None:

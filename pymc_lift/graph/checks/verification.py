@@ -136,7 +136,8 @@ class _Comparison:
 
     def check(self, factor: Factor, xs: np.ndarray, far: Sequence[np.ndarray] = ()) -> None:
         """Compare a factor at points of the set, and then around its walls."""
-        share, theirs = self.shares[factor], self.logs(factor, xs, Arithmetic.PLAIN)
+        share = self.shares[factor]
+        theirs = self.logs(factor, xs, Arithmetic.PLAIN)
         self.check_density(factor, xs, theirs)
         if _calls_python(share) or not np.isfinite(theirs[0]):
             return
@@ -167,7 +168,8 @@ class _Comparison:
         self.check_density(factor, xs[kept], theirs[kept])
 
     def _is_sampled(self, x: np.ndarray) -> bool:
-        point, priors = self.place(x), {factor.variable for factor in self.shares}
+        point = self.place(x)
+        priors = {factor.variable for factor in self.shares}
         others = (variable for variable in self.variables if variable not in priors)
         return (
             all(self.references.can_store(v, point, Arithmetic.PLAIN) for v in others)
@@ -177,7 +179,8 @@ class _Comparison:
 
     def _is_lost(self, factor: Factor, x: np.ndarray) -> bool:
         """Tell whether the model allows a point that a factor's share rules out."""
-        point, how = self.place(x), Arithmetic.STRICT
+        point = self.place(x)
+        how = Arithmetic.STRICT
         with suppress(*_UNDECIDED):
             if all(np.isfinite(self.references.log(f, point, how)) for f in (factor, *self.shares)):
                 tolerance = 100 * max(TOLERANCES[node.dtype][0] for node in point)
@@ -210,11 +213,13 @@ def _other_settings(
     subject: Subject, now: _Comparison, x: np.ndarray
 ) -> Generator[_Comparison, None, None]:
     """Move the outside variables, as far as leaves ``x`` in the set. Then put them back."""
-    model, mask = subject.model, 0
+    model = subject.model
+    mask = 0
     for factor in now.shares:
         mask |= factor.mask
     changed = mask & ~model.graph.mask(now.place(x))
-    outside, values = model.among(changed), model.values
+    outside = model.among(changed)
+    values = model.values
     usual = {variable.node: values[variable.node] for variable in outside}
 
     def put_back() -> None:
@@ -278,7 +283,8 @@ def verify(subject: Subject, xs: np.ndarray, place: Callable[[np.ndarray], Place
     InputError
         If a factor is impossible wherever it was tried.
     """
-    model, point = subject.model, place(xs[0])
+    model = subject.model
+    point = place(xs[0])
     block = model.among(model.graph.mask(point))
     now = _Comparison(subject.shares(), References(model, point), place, block)
     if not now.shares:

@@ -82,7 +82,9 @@ class Inquest:
     def bad_values(self, z: np.ndarray, numbers: np.ndarray) -> tuple[list[Finding], list[int]]:
         """Return the outputs that raise or are NaN, and the numbers of those at minus infinity."""
         with _lock, untraced(), np.errstate(all="ignore"):
-            values, findings, impossible = self._values(z, numbers), [], []
+            values = self._values(z, numbers)
+            findings = []
+            impossible = []
             for k, output in enumerate(self._copy.outputs):
                 if finding := _examine(values, output, k, FailureKind.NAN):
                     findings.append(finding)
@@ -93,7 +95,9 @@ class Inquest:
     def bad_slopes(self, z: np.ndarray, numbers: np.ndarray) -> list[Finding]:
         """Return the outputs whose gradient is not finite."""
         with _lock, untraced(), np.errstate(all="ignore"):
-            copy, values, findings = self._copy, self._values(z, numbers), []
+            copy = self._copy
+            values = self._values(z, numbers)
+            findings = []
             for k, output in enumerate(copy.outputs):
                 if k not in self._slopes:
                     self._slopes[k] = copy.graph.add(gradient(output.sum(), copy.inputs))

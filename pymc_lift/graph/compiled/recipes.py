@@ -75,7 +75,8 @@ class Recipe:
 
 def cut(blanks: Mapping[Node, Blank], vectors: Mapping[str, Value]) -> dict[Node, Value]:
     """Return each blank's part of the vectors, which may be arrays or nodes."""
-    starts, parts = dict.fromkeys(vectors, 0), {}
+    starts = dict.fromkeys(vectors, 0)
+    parts = {}
     for node, (name, shape, dtype) in blanks.items():
         start = starts[name]
         stop = starts[name] = start + math.prod(shape)
@@ -139,7 +140,8 @@ class Writer:
         inputs: Sequence[Node],
         meanings: Mapping[Node, Node],
     ) -> None:
-        self._values, self._inside = values, values.graph.mask(inputs)
+        self._values = values
+        self._inside = values.graph.mask(inputs)
         self.masks = values.graph.masks
         self._items: list[Blank | Step | Node] = []
         self._keys: list[Hashable] = []

@@ -144,5 +144,6 @@ def barrier(gap: Form, sides: tuple[Node | float, ...] = (), equality: bool = Fa
 def domain(room: Form, small: Node | float, large: Node | float, strict: bool = False) -> Atom:
     """Return the barrier for a function's domain, in which ``room = large - small`` is positive."""
     atom = barrier(-room, (small, large))
-    atom.implicit, atom.strict = True, strict
+    atom.implicit = True
+    atom.strict = strict
     return atom

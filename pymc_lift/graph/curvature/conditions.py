@@ -64,7 +64,8 @@ class Condition:
 
     def penalty(self) -> Form:
         """Return zero where the condition holds and infinity elsewhere."""
-        holds, never = self.holds, self.holds.offset > 0
+        holds = self.holds
+        never = self.holds.offset > 0
         penalty = Form(holds.parts, np.zeros(holds.shape))
         if not never.any():
             return penalty

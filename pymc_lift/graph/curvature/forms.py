@@ -253,7 +253,8 @@ class Atom(Source):
         """Return the positions in the argument of the given values' entries."""
         if self.groups is None:
             return kept
-        sizes, ends = self.groups[kept], np.cumsum(self.groups)[kept]
+        sizes = self.groups[kept]
+        ends = np.cumsum(self.groups)[kept]
         return np.arange(sizes.sum()) + np.repeat(ends - np.cumsum(sizes), sizes)
 
 
@@ -261,7 +262,8 @@ def place(blocks: Sequence[tuple[int, int, Matrix]], shape: tuple[int, int]) -> 
     """Assemble a matrix from blocks, each given with its first row and column."""
     if len(blocks) == 1 and blocks[0][2].shape == shape:
         return blocks[0][2]
-    size, stored = shape[0] * shape[1], sum(matrices.entries(m).size for *_, m in blocks)
+    size = shape[0] * shape[1]
+    stored = sum(matrices.entries(m).size for *_, m in blocks)
     if stored > _DENSE_SHARE * size or _is_small(*shape):
         check_entries(size, _WHAT)
         whole = np.zeros(shape)

@@ -88,7 +88,8 @@ def multiple(form: Form, base: Form) -> np.ndarray | None:
 def distinct(form: Form) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions of a form's distinct entries, and which of those each entry equals."""
     # Entries are sorted by their value at an irregular point, and then compared in full.
-    marks, start = form.offset.ravel(), 1.0
+    marks = form.offset.ravel()
+    start = 1.0
     for source, matrix in form.parts.items():
         probe = np.sin(np.arange(start, start + source.size) ** 2)
         marks, start = marks + sparse.csr_array(matrix) @ probe, start + source.size
@@ -107,7 +108,9 @@ def by_entries(
     rest: Callable[[], Form],
 ) -> Form:
     """Give the entries of each mask to its rule, and take the others from ``rest``."""
-    left, parts, places = np.ones(form.size, bool), [], []
+    left = np.ones(form.size, bool)
+    parts = []
+    places = []
     for mask, rule in rules:
         rows = np.flatnonzero(mask.ravel() & left)
         if rows.size and (part := rule(form.take(rows))) is not None:

@@ -91,7 +91,8 @@ def _sparse_root(square: sparse.csr_array) -> sparse.csr_array | None:
     spare = _difference(diagonal, matrices.row_sizes(square) - np.abs(diagonal), np.abs(diagonal))
     if (spare < 0).any():
         return None
-    edges, unit = sparse.triu(square, 1).tocoo(), sparse.eye_array(len(spare), format="csr")
+    edges = sparse.triu(square, 1).tocoo()
+    unit = sparse.eye_array(len(spare), format="csr")
     pairs = unit[edges.row] + matrices.scale_rows(unit[edges.col], np.sign(edges.data))
     rows = sparse.vstack([pairs, unit[np.flatnonzero(spare)]], format="csr")
     return matrices.scale_rows(rows, np.sqrt(np.append(np.abs(edges.data), spare[spare > 0])))

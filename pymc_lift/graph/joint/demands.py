@@ -210,7 +210,8 @@ class _Stripper:
         return self._done[key]
 
     def _strip(self, node: Node, gain: float, stated: bool) -> Node:
-        name, inputs = kind(node), list(operands(node))
+        name = kind(node)
+        inputs = list(operands(node))
         if name == "CheckParameterValue":
             for test in inputs[1:] if gain > 0 else ():
                 self._demand(test, True, False)
@@ -295,7 +296,8 @@ class Probes:
         self._points: list[Values] = []
 
     def _make(self) -> Iterator[Values]:
-        variables, rng = self._model.variables, np.random.default_rng(0)
+        variables = self._model.variables
+        rng = np.random.default_rng(0)
         for level in _PROBE_LEVELS:
             mixed = rng.choice([-1.0, 1.0], len(variables))
             for signs in (np.abs(mixed), -np.abs(mixed), mixed, -mixed):

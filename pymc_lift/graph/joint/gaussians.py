@@ -37,7 +37,8 @@ def shortened(model: ModelGraph, factor: Factor) -> Node | None:
         return None
 
     def is_linear(node: Node) -> bool:
-        name, moving = kind(node), [bool(graph.masks[given]) for given in operands(node)]
+        name = kind(node)
+        moving = [bool(graph.masks[given]) for given in operands(node)]
         if name in _PRODUCTS:
             return sum(moving) == 1
         return name in _SUMS or (name in _SPREADS and not any(moving[1:]))

@@ -36,7 +36,8 @@ class Compiled:
     def __init__(
         self, values: Values, coordinates: Coordinates, parts: Sequence[Named], objective: Objective
     ) -> None:
-        self.names, outputs = tuple(part.name for part in parts), [part.node for part in parts]
+        self.names = tuple(part.name for part in parts)
+        outputs = [part.node for part in parts]
         if objective is energy:
             jacobians = (own.jacobian.sum() for own in coordinates.transformed.values())
             outputs.append(values.graph.add(sum(jacobians, pt.zeros((), "float64"))))

@@ -51,7 +51,8 @@ def _apply(node: Node, inputs: list[Value]) -> Value:
         return np.asarray(kernel(node)(np.asarray(stacks[0][0])))
     if regular and (rows := _together(node, inputs, len(stacks[0]))) is not None:
         return Stack(rows)
-    function, each = kernel(node), []
+    function = kernel(node)
+    each = []
     for draw in range(len(stacks[0])):
         own = [_row(value, draw) for value in inputs]
         each.append(_tensor(node, function(*own)))
@@ -125,7 +126,9 @@ def _gathered(node: Node, inputs: list[Value], count: int) -> np.ndarray | None:
         return None
     if any(isinstance(value, Stack) for k, value in enumerate(inputs) if k not in moved):
         return None
-    positions, parts, size = list(inputs), [], 0
+    positions = list(inputs)
+    parts = []
+    size = 0
     for k in moved:
         shape = (rows := _rows(inputs[k])).shape[1:]
         length = math.prod(shape)

@@ -34,7 +34,8 @@ class Transformed(NamedTuple):
         forward = graph.add(transform.forward(variable.node, *inputs))
         leaf = graph.leaf(plain_type(variable.value_var)(), variable.bit)
         values.leaves[leaf] = np.zeros(values.shape(forward))  # for its shape alone
-        natural, jacobian = transform.backward(leaf, *inputs), transform.log_jac_det(leaf, *inputs)
+        natural = transform.backward(leaf, *inputs)
+        jacobian = transform.log_jac_det(leaf, *inputs)
         return cls(leaf, graph.add(natural), graph.add(jacobian), forward)
 
 
@@ -63,7 +64,9 @@ class Coordinates:
         transformed: Sequence[FreeVariable] = (),
         scales: Sequence[FreeVariable] = (),
     ) -> None:
-        self._model, self.natural, self.scales = model, list(natural), list(scales)
+        self._model = model
+        self.natural = list(natural)
+        self.scales = list(scales)
         self.transformed = {v: Transformed.of(v, model.values) for v in transformed}
         leaves = {v: v.node for v in natural} | {v: own.leaf for v, own in self.transformed.items()}
         self._shapes = {variable: model.values.shape(leaf) for variable, leaf in leaves.items()}
@@ -87,7 +90,8 @@ class Coordinates:
 
     def decode(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Return x and the logarithms at one of PyMC's points."""
-        values, x = self._scratch(), np.empty(self.dim)
+        values = self._scratch()
+        x = np.empty(self.dim)
         for variable in self._read:
             values.set(variable.node, variable.natural(point[variable.value_var.name], values))
         for variable, where in self._slices.items():
@@ -99,7 +103,8 @@ class Coordinates:
 
     def encode(self, x: np.ndarray, logs: Logs = ()) -> dict[str, np.ndarray]:
         """Return our part of PyMC's point, given the outside variables as last followed."""
-        values, point = self._at(x) if self.follows_others else self._model.values, {}
+        values = self._at(x) if self.follows_others else self._model.values
+        point = {}
         for variable, value in self._parts(x).items():
             if variable in self.transformed:
                 point[variable.value_var.name] = np.array(value, variable.value_var.dtype)
@@ -128,7 +133,8 @@ class Coordinates:
 
     def split(self, xs: np.ndarray, logs: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Return the natural values at x, or at each of its rows, by name."""
-        parts, lead = self._parts(xs), xs.shape[:-1]
+        parts = self._parts(xs)
+        lead = xs.shape[:-1]
         for variable in (hard := [v for v in self.transformed if not _is_batched(v)]):
             parts[variable] = np.empty(lead + variable.shape)
         for index in np.ndindex(lead) if hard else ():
@@ -172,7 +178,8 @@ class Coordinates:
         if self.follows_others and len(xs) > 1:
             return np.hstack([self.log_jacobians(xs[[k]], logs[[k]]) for k in range(len(xs))])
         values = self._at(xs[0]) if self.follows_others else self._model.values
-        parts, total = self._parts(xs), np.zeros(len(xs))
+        parts = self._parts(xs)
+        total = np.zeros(len(xs))
         parts |= {v: np.exp(logs[:, k]) for k, v in enumerate(self.scales)}
         for variable in self._linked:
             value = parts[variable]

@@ -98,7 +98,8 @@ def evaluate(model: ModelGraph, expressions: Sequence[Node], draws: Draws) -> li
         If an expression fails at a draw, or its shape changes between draws.
     """
     count = len(next(iter(draws.values())))
-    known, key = _known.setdefault(model, {}), tuple(expressions)
+    known = _known.setdefault(model, {})
+    key = tuple(expressions)
     own = known[key] = known.get(key) or _Expressions(model, expressions)
     given = {n: _widened(n, draws[n.name]) for n in own.inputs if count and n.name in draws}
     fixed = Values(own.graph, model.values.leaves)

@@ -35,7 +35,8 @@ def plain_transform(
     """Return the transform that does the same to the plain form of a variable."""
     if transform is None or not has_dims(rv):
         return transform
-    dims, cls = rv.type.dims, type(transform)
+    dims = rv.type.dims
+    cls = type(transform)
     if cls.__name__ == "ChainedTransform":
         chain = [plain_transform(each, rv, value_var) for each in transform.transform_list]
         return transforms.ChainedTransform(chain)

@@ -236,7 +236,8 @@ def _log_hazard(value: Node, alpha: Node, beta: Node) -> Node:
 
 @_distribution("WeibullBetaRV")
 def _weibull(value: Node, alpha: Node, beta: Node) -> Density:
-    z, shapes = _log_hazard(value, alpha, beta), {"alpha": alpha, "beta": beta}
+    z = _log_hazard(value, alpha, beta)
+    shapes = {"alpha": alpha, "beta": beta}
     log = (alpha - 1) * pt.log(value) - (value / beta) ** alpha
     in_value = Density([log], [value >= 0], fixed=shapes, hidden=[alpha, beta])
     log = pt.log(alpha) + z - pt.exp(z) - pt.log(value)
@@ -380,7 +381,9 @@ _TAILS: dict[str, Callable[..., tuple[Node, Node]]] = {
 def _censored(value: Node, base: Node, lower: Node, upper: Node) -> Density | None:
     if kind(base) not in _TAILS:
         return None
-    given, below, above = parameters(base), pt.eq(value, lower), pt.eq(value, upper)
+    given = parameters(base)
+    below = pt.eq(value, lower)
+    above = pt.eq(value, upper)
     # A time censored at zero says nothing, and its logarithm would spoil the rules.
     timed = kind(base) in ("LogNormalRV", "ExponentialRV", "WeibullBetaRV")
     idle = above & pt.eq(value, 0) & np.array(timed)

@@ -141,13 +141,15 @@ class ModelGraph:
         self.measure()
 
     def _prior(self, model: pm.Model, rv: Node) -> Factor:
-        graph, bit = self.graph, RANDOM << len(self.variables) + 1
+        graph = self.graph
+        bit = RANDOM << len(self.variables) + 1
         variable = FreeVariable(
             graph, rv, model.rvs_to_values[rv], model.rvs_to_transforms[rv], bit
         )
         self.variables.append(variable)
         factor = Factor(graph, rv.name, variable.node, variable.rv)
-        factor.variable, factor.mask = variable, factor.mask | variable.reads
+        factor.variable = variable
+        factor.mask = factor.mask | variable.reads
         graph.replace(rv, variable.node)
         return factor
 
@@ -185,7 +187,8 @@ class ModelGraph:
 
     def among(self, mask: int) -> list[FreeVariable]:
         """List the variables of a mask."""
-        found, mask = [], mask & ~RANDOM
+        found = []
+        mask = mask & ~RANDOM
         while mask:
             lowest = mask & -mask
             found.append(self.variables[lowest.bit_length() - 2])

@@ -142,7 +142,8 @@ class Ordered(Link):
     """Logarithms of the steps along the last axis."""
 
     def __init__(self, positive: bool, ascending: bool) -> None:
-        self.positive, self.step = positive, 1 if ascending else -1
+        self.positive = positive
+        self.step = 1 if ascending else -1
 
     def forward(self, x: np.ndarray, values: Values) -> np.ndarray:
         x = x[..., :: self.step]
@@ -258,7 +259,8 @@ def read_transform(
     graph: Graph, transform: Transform | None, inputs: Sequence[Node], value: Node
 ) -> list[Link]:
     """Return the links of a transform, starting from the natural space."""
-    links, pending = [], [] if transform is None else [transform]
+    links = []
+    pending = [] if transform is None else [transform]
     while pending:
         given = pending.pop(0)
         name = type(given).__name__ if type(given).__module__.startswith("pymc.") else ""
@@ -281,5 +283,6 @@ def image(links: Sequence[Link], x: Node, values: Values) -> list[Node] | None:
         if own is None:
             return None
         tests += own
-        x, exact = link.ranking(x, values), exact and type(link) is SumToOne
+        x = link.ranking(x, values)
+        exact = exact and type(link) is SumToOne
     return tests

@@ -43,7 +43,8 @@ class FreeVariable:
     def __init__(
         self, graph: Graph, rv: Node, value_var: Node, transform: Transform | None, bit: int
     ) -> None:
-        self.name, self.value_var, self.bit = str(rv.name), value_var, bit
+        self.name = str(rv.name)
+        self.value_var, self.bit = value_var, bit
         self.continuous = rv.dtype.startswith("float")
         self.rv = graph.add(rv)
         self.node = graph.leaf(plain_type(rv)(name=self.name), bit)

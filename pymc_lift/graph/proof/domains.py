@@ -40,7 +40,8 @@ def undefined(
         if atom.domain and atom.origin is None
     ]
     if name in _DOMAINS:
-        x, (low, high) = as_form(inputs[0]), _DOMAINS[name]
+        x = as_form(inputs[0])
+        (low, high) = _DOMAINS[name]
         sides = domain(x - low, low, operands(node)[0]), domain(-x + high, operands(node)[0], high)
         found += [side.form(x.shape) for side in sides]
     if name == "Switch" and isinstance(test := decided(inputs[0]), Condition):
@@ -55,7 +56,8 @@ def undefined(
 
 def tested(node: Node, test: Condition, behind: Sequence[Form | None]) -> Condition:
     """Correct a test for operands that can be NaN, where every comparison is false."""
-    nan, name = _total(behind), kind(node)
+    nan = _total(behind)
+    name = kind(node)
     if nan is None or name not in ("LT", "LE", "GT", "GE", "EQ", "NEQ", "IsNan"):
         return test
     return ~_false_at(nan, ~test) if name in ("NEQ", "IsNan") else _false_at(nan, test)
@@ -113,7 +115,8 @@ def _inherited(
     node: Node, shape: tuple[int, ...], inputs: Sequence[Operand], behind: Sequence[Form | None]
 ) -> Form:
     """Spread the operands' NaN over the entries of the result."""
-    name, op, given = kind(node), node.owner.op, list(inputs)
+    name, op = kind(node), node.owner.op
+    given = list(inputs)
     known = [form for form in behind if form is not None]
     everywhere = lambda: Form.total(form.sum() for form in known)
     if name in ("Switch", "IfElse") and varies(decided(inputs[0])):

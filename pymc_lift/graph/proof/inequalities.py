@@ -21,7 +21,8 @@ def _is_maximum(atom: Atom, gap: Form) -> bool:
 
 def _unfolded(gap: Form) -> list[Form] | None:
     """Replace a bound on a maximum, in one of its guises, by a bound on each candidate."""
-    atoms, most = gap.atoms, gap.uses(gap.atoms).max()
+    atoms = gap.atoms
+    most = gap.uses(gap.atoms).max()
     wide = any(atom.groups is not None and atom.groups.max() > _MOST_CANDIDATES for atom in atoms)
     if most > (1 if wide else 2) or not all(_is_maximum(atom, gap) for atom in atoms):
         return None
@@ -40,9 +41,12 @@ def _unfolded(gap: Form) -> list[Form] | None:
 
 def simplified(gap: Form) -> list[Form]:
     """Return flat forms that are all at most zero just where ``gap`` is."""
-    pending, simple, rewrites = [largest_of_spectrum(gap) or gap.reshape(-1)], [], 0
+    pending = [largest_of_spectrum(gap) or gap.reshape(-1)]
+    simple = []
+    rewrites = 0
     while pending:
-        gap, rewrites = pending.pop(), rewrites + 1
+        gap = pending.pop()
+        rewrites = rewrites + 1
         nonlinear = (gap.uses(gap.atoms) > 0) & (gap.offset != -np.inf)
         if nonlinear.any() and not nonlinear.all():
             pending += [gap.take(np.flatnonzero(rows)) for rows in (nonlinear, ~nonlinear)]

@@ -72,7 +72,8 @@ def _kept(form: Form, mask: np.ndarray) -> Form:
 def _against_a_constant(gap: Form, found: Gathered, function: Monotone) -> list[Form] | None:
     """Solve ``scale * function(z) + offset <= 0`` for z."""
     scale, z = found.coefficients.data, found.summands
-    side, level = np.sign(scale), -found.offset / scale
+    side = np.sign(scale)
+    level = -found.offset / scale
     inside = (level > function.low) & (level < function.high)
     inside |= (level == function.low) & (side > 0) & (function.trend == EVEN)
     never = ~inside & np.where(side > 0, level <= function.low, level >= function.high)
@@ -98,7 +99,9 @@ def _against_itself(gap: Form, found: Gathered, atom: Atom, trend: int) -> list[
     usable, level = (a > 0) & (b > 0), found.offset == 0
     if trend == EVEN:
         usable &= (_sign(u) != 0) & (_sign(v) != 0)
-        u, v, trend = u * _sign(u), v * _sign(v), RISING
+        u = u * _sign(u)
+        v = v * _sign(v)
+        trend = RISING
     exponent = {"square": 2.0, "abs": 1.0}.get(atom.kind, atom.exponent)
     if atom.kind == "exp":
         usable, v = usable & level, v + np.log(b / a)
@@ -114,7 +117,8 @@ def _against_itself(gap: Form, found: Gathered, atom: Atom, trend: int) -> list[
 def _cleared(gap: Form, found: Gathered) -> list[Form] | None:
     """Multiply sums of ratios by the denominator that they share, which is positive."""
     below = Form.join([atom.second for atom in gap.atoms]).take(found.coefficients.indices)
-    owners, starts = distinct(below)[1], found.coefficients.indptr[:-1]
+    owners = distinct(below)[1]
+    starts = found.coefficients.indptr[:-1]
     shared = np.minimum.reduceat(owners, starts) == np.maximum.reduceat(owners, starts)
     cleared = found.argument.mapped(found.coefficients) + below.take(starts) * found.offset
     return [_kept(cleared, shared), _kept(gap, ~shared)] if shared.any() else None
@@ -127,7 +131,8 @@ def _solved(gap: Form, atom: Atom) -> list[Form] | None:
         return None
     if atom.kind == "ratio":
         return _cleared(gap, found)
-    function, count = _function(atom), found.counts[0]
+    function = _function(atom)
+    count = found.counts[0]
     if function is None or count > 2 or not all(map(_function, gap.atoms)):
         return None
     if count == 1:

@@ -86,7 +86,8 @@ class Prover(Cache[Form | Condition]):
             forms = [value for value in inputs if isinstance(value, Form)]
             result = flawed(self.values.shape(node), "has no known curvature", *forms)
         if isinstance(result, Condition):
-            result, self._undefined[node] = tested(node, result, behind), None
+            result = tested(node, result, behind)
+            self._undefined[node] = None
             _sign([result.holds, result.fails], node)
             return result
         nan = self._undefined[node] = undefined(node, result, inputs, behind)

@@ -86,10 +86,8 @@ def _within_limit(function: Kernel, *inputs: np.ndarray) -> Value:
 
 
 def _entrywise(node: Node) -> Kernel | None:
-    function, spec = (
-        _ENTRYWISE.get(kind(node)),
-        getattr(node.owner.op.scalar_op, "nfunc_spec", None),
-    )
+    function = _ENTRYWISE.get(kind(node))
+    spec = getattr(node.owner.op.scalar_op, "nfunc_spec", None)
     if function is None:
         if not spec or len(node.owner.outputs) > 1:
             return None
@@ -123,7 +121,9 @@ def _performer(node: Node, op: Op | None = None) -> Kernel:
 
 def _composite(node: Node) -> Kernel:
     """Return the kernel of an Op with a graph inside."""
-    private, calls, interpreted = _private(node, node.owner.op), itertools.count(), None
+    private = _private(node, node.owner.op)
+    calls = itertools.count()
+    interpreted = None
     free = [k for k, given in enumerate(private.inputs) if not isinstance(given, Constant)]
     if kind(node) == "Scan" and hasattr(node.owner.op, "mode"):
         interpreted = _performer(node, interpreted_scan(node.owner.op))

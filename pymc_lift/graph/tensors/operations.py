@@ -54,9 +54,12 @@ class Supplied(_OfVector):
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: Storage) -> None:
         """Compute the value, forgiving rounding errors at the edge of a set."""
-        x, dtype = inputs[0].astype(float), node.outputs[0].dtype
-        target, (tight, loose) = self.target(x.size), self.tolerances[dtype]
-        walls, level, size = target.walls, target.equalities, np.full(x.size, np.abs(x).max())
+        x = inputs[0].astype(float)
+        dtype = node.outputs[0].dtype
+        target = self.target(x.size)
+        (tight, loose) = self.tolerances[dtype]
+        walls, level = target.walls, target.equalities
+        size = np.full(x.size, np.abs(x).max())
         # An entry may have been computed from the largest, but only its rounding carries over.
         slack = loose * level.magnitude(x) + tight * level.magnitude(size)
         inside = (

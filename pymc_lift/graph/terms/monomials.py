@@ -52,12 +52,14 @@ class Extractor:
                 real = isinstance(node.type, pt.TensorType) and node.dtype.startswith("float")
                 if real and is_scalar(node) and outside(body) and (low >= 0 or high <= 0):
                     sign = np.full(node.type.shape, 1 if low >= 0 else -1, node.dtype)
-                    weight, body = frozenset([(node, 1.0)]), self.graph.add(pt.constant(sign))
+                    weight = frozenset([(node, 1.0)])
+                    body = self.graph.add(pt.constant(sign))
             factored[node] = weight, body
         return factored.get(root, (ONE, root))
 
     def _pull_through(self, node: Node) -> tuple[Monomial, Node]:
-        name, inputs = kind(node), list(operands(node))
+        name = kind(node)
+        inputs = list(operands(node))
         parts = [self._factored.get(given, (ONE, given)) for given in inputs]
         degrees = [1.0] * len(inputs) if name == "Mul" else _DEGREES.get(name, ())
         if name == "Pow" and is_scalar(inputs[1]) and not self.graph.masks[inputs[1]]:

@@ -98,7 +98,9 @@ class Splitter(Extractor):
         return bool(self._spans[inputs[0]][0] >= np.max(self.values[inputs[1]]))
 
     def _scaled(self, inputs: Sequence[Node], degrees: Sequence[int]) -> Iterator[Piece]:
-        coefficient, weight, others = np.float64(1.0), ONE, []
+        coefficient = np.float64(1.0)
+        weight = ONE
+        others = []
         for given, degree in zip(inputs, degrees, strict=True):
             scalar = is_scalar(given) and not self.prover.varies(given)
             more, body = self.factor(given) if scalar else (ONE, given)

@@ -80,7 +80,8 @@ def _update(node: Node, base: Operand, change: Operand, *index: Operand) -> Form
         return None
     if op.set_instead_of_inc:
         return _rearrange([base, change], lambda old, new: kernel(node)(old, new, *index))
-    base, storage = as_form(base), [[np.zeros(0, int)]]
+    base = as_form(base)
+    storage = [[np.zeros(0, int)]]
     if kind(node) == "AdvancedIncSubtensor1":
         storage[0][0] = base.ids[index[0]]
     else:
@@ -143,7 +144,8 @@ def along(matrix: Matrix, form: Form, axis: int) -> Form:
 
 @rule("CumOp")
 def _running_sum(node: Node, value: Operand) -> Form | None:
-    op, form = node.owner.op, as_form(value)
+    op = node.owner.op
+    form = as_form(value)
     if getattr(op, "mode", None) != "add":
         return None
     form, axis = (form.reshape(-1), 0) if op.axis is None else (form, op.axis)
@@ -174,13 +176,16 @@ def _by_columns(node: Node, *values: Operand) -> Form | None:
     moving = [k for k, value in enumerate(values) if varies(value)]
     if len(moving) != 1 or ("Solve" in kind(node) and moving != [1]):
         return None
-    (k,), compute = moving, kernel(node)
+    (k,) = moving
+    compute = kernel(node)
     form = as_form(values[k])
 
     def column(j: int) -> np.ndarray:
         return compute(*values[:k], (form.ids == j).astype(float), *values[k + 1 :])
 
-    shape, stored, columns = np.shape(column(0)), 0, []
+    shape = np.shape(column(0))
+    stored = 0
+    columns = []
     for j in range(form.size):
         columns.append(sparse.csr_array(np.reshape(column(j), (1, -1)), dtype=float))
         stored += columns[-1].nnz

@@ -23,7 +23,8 @@ def _settled(gap: Form) -> np.ndarray:
 
 
 def _demand(gap: Form, sides: tuple[Node, ...], truth: np.ndarray, relation: str) -> Form:
-    settled, atom = _settled(gap), barrier(gap, sides, relation == "==")
+    settled = _settled(gap)
+    atom = barrier(gap, sides, relation == "==")
     atom.strict = relation == "<"
     return atom.form(gap.shape) * ~settled + (settled & ~truth)
 
@@ -127,7 +128,8 @@ def _huber(gap: Form, inner: Form, outer: Form) -> Form | None:
     test, curve, line = single(gap, "abs"), single(inner, "square"), single(outer, "abs")
     if test is None or curve is None or line is None or (test[0] < 0).any():
         return None
-    z, delta = test[1], -test[2] / test[0]
+    z = test[1]
+    delta = -test[2] / test[0]
     inside, outside = multiple(curve[1], z), multiple(line[1], z)
     if inside is None or outside is None or (delta <= 0).any():
         return None

@@ -170,7 +170,8 @@ def _cosh(_: Node, value: Operand) -> Form:
 
 @rule("Log1mexp")
 def _log1mexp(node: Node, value: Operand) -> Form:
-    form, operand = as_form(value), node.owner.inputs[0]
+    form = as_form(value)
+    operand = node.owner.inputs[0]
     if not form.atoms:
         return log_complement(-form, operand)
     if (link := as_link(form)) is not None:
@@ -196,7 +197,8 @@ def _log_share(form: Form, operand: Node) -> Form | None:
 
 @rule("LogSumExp", "LogSoftmax", "Softmax")
 def _softmax(node: Node, value: Operand) -> Form | None:
-    form, op = as_form(value), node.owner.op
+    form = as_form(value)
+    op = node.owner.op
     if hasattr(op, "core_op"):
         return None
     argument, sizes, shape = grouped(form, op.axis)

@@ -40,7 +40,8 @@ def _singular_values(node: Node, value: Operand) -> Form | None:
 
 @rule("Eigh", "Eigvalsh")
 def _eigenvalues(node: Node, value: Operand, *others: Operand) -> Form | None:
-    matrix, op = as_form(value), getattr(node.owner.op, "core_op", node.owner.op)
+    matrix = as_form(value)
+    op = getattr(node.owner.op, "core_op", node.owner.op)
     if len(matrix.shape) != 2 or node.ndim != 1 or any(other is not None for other in others):
         return None
     # LAPACK reads one triangle only.
