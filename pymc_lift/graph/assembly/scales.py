@@ -12,11 +12,14 @@ from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.transforms import Between, Positive
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.tensors.interpreter import Values
-from pymc_lift.graph.tensors.nodes import kind, operands, untraced
+from pymc_lift.graph.tensors.nodes import Node, kind, operands, untraced
 from pymc_lift.graph.terms.monomials import Monomial
 from pymc_lift.graph.terms.splitting import Piece, Splitter
 
-_PRIORS: dict[str, Callable[..., dict[str, float]]] = {
+# From a distribution's parameters to the fields of a `Scale`. Its support begins at zero.
+_Fields = dict[str, float]
+_PRIORS: dict[str, Callable[..., _Fields]] = {
+    "HalfFlatRV": lambda: {},
     "HalfNormalRV": lambda _, sigma: {"rate": 0.5 / sigma**2, "order": 2.0},
     "HalfCauchyRV": lambda beta: {"tail": 1.0, "width": beta**2},
     "HalfStudentTRV": lambda nu, sigma: {"tail": (nu + 1) / 2, "width": nu * sigma**2},
@@ -24,8 +27,21 @@ _PRIORS: dict[str, Callable[..., dict[str, float]]] = {
     "GammaRV": lambda alpha, scale: {"power": alpha - 1, "rate": 1 / scale},
     "InvGammaRV": lambda alpha, beta: {"power": -alpha - 1, "rate": beta, "order": -1.0},
     "LogNormalRV": lambda mu, sigma: {"power": -1.0, "centre": mu, "precision": sigma**-2},
+    "WeibullBetaRV": lambda alpha, beta: {"power": alpha - 1, "rate": beta**-alpha, "order": alpha},
+    "ParetoRV": lambda alpha, m: {"power": -alpha - 1, "lower": m},
     "UniformRV": lambda lower, upper: {"lower": lower, "upper": upper},
 }
+# The same for laws on the whole line, which a bound must cut: the centre, which must be zero,
+# and the fields of the positive half.
+_SYMMETRIC: dict[str, Callable[..., tuple[float, _Fields]]] = {
+    "FlatRV": lambda: (0.0, {}),
+    "NormalRV": lambda mu, sigma: (mu, _PRIORS["HalfNormalRV"](mu, sigma)),
+    "CauchyRV": lambda alpha, beta: (alpha, _PRIORS["HalfCauchyRV"](beta)),
+    "StudentTRV": lambda nu, mu, sigma: (mu, _PRIORS["HalfStudentTRV"](nu, sigma)),
+    "LaplaceRV": lambda mu, b: (mu, _PRIORS["ExponentialRV"](b)),
+}
+_PROBES = np.array([0.11, 0.29, 0.53, 0.97])  # irregular shares of a range, to compare at
+_MISFIT = 1e-6  # relative, as constants in single precision leave
 
 
 class _NotAScale(Exception):
@@ -53,19 +69,46 @@ def _log_power(piece: Piece, variable: FreeVariable, splitter: Splitter) -> floa
     return piece.coefficient * count * _exponent(weight, variable, splitter)
 
 
-def _prior(model: ModelGraph, variable: FreeVariable) -> dict[str, float]:
-    simple = len(variable.links) < 2 and all(
-        isinstance(k, Positive | Between) for k in variable.links
-    )
-    if kind(variable.rv) not in _PRIORS or variable.size != 1 or variable.reads or not simple:
-        raise _NotAScale
-    given = [model.graph.add(node) for node in parameters(variable.rv)]
+def _numbers(model: ModelGraph, nodes: Sequence[Node]) -> list[float]:
+    given = [model.graph.add(node) for node in nodes]
     if model.graph.mask(given):
         raise _NotAScale
-    prior = _PRIORS[kind(variable.rv)](*(float(model.values[node].item()) for node in given))
-    low, high = variable.span(model.values)
-    prior["lower"] = max(prior.get("lower", 0.0), low)
-    prior["upper"] = min(prior.get("upper", np.inf), high)
+    return [float(model.values[node].item()) for node in given]
+
+
+def _cut(fields: _Fields, lower: float, upper: float) -> _Fields:
+    lower = max(fields.get("lower", 0.0), lower)
+    return fields | {"lower": lower, "upper": min(fields.get("upper", np.inf), upper)}
+
+
+def _law(model: ModelGraph, rv: Node) -> _Fields:
+    """Return the fields of a distribution with fixed parameters."""
+    name = kind(rv)
+    if name in _PRIORS:
+        return _PRIORS[name](*_numbers(model, parameters(rv)))
+    if name == "TruncatedRV":
+        base, *bounds = parameters(rv)
+        return _cut(_law(model, base), *_numbers(model, bounds))
+    if name == "TruncatedNormalRV":
+        mu, sigma, *bounds = _numbers(model, parameters(rv))
+        return _cut(_half(*_SYMMETRIC["NormalRV"](mu, sigma)), *bounds)
+    if name in _SYMMETRIC:
+        return _half(*_SYMMETRIC[name](*_numbers(model, parameters(rv))))
+    raise _NotAScale
+
+
+def _half(centre: float, fields: _Fields) -> _Fields:
+    if centre:
+        raise _NotAScale
+    return fields | {"lower": -np.inf}
+
+
+def _prior(model: ModelGraph, variable: FreeVariable) -> _Fields:
+    links = variable.links
+    simple = len(links) < 2 and all(isinstance(link, Positive | Between) for link in links)
+    if variable.size != 1 or variable.reads or not simple:
+        raise _NotAScale
+    prior = _cut(_law(model, variable.rv), *variable.span(model.values))
     if prior["lower"] < 0 or not np.isfinite([v for k, v in prior.items() if k != "upper"]).all():
         raise _NotAScale
     return prior
@@ -108,14 +151,14 @@ def _matches_model(tracker: Tracker, variable: FreeVariable, scale: Scale) -> bo
     factors: list[Factor] = [factor for factor in model.factors if factor.mask & variable.bit]
     width = min(scale.upper - scale.lower, 4 * current)
     gaps, size = [], 0.0
-    for s in scale.lower + width * np.array([0.11, 0.29, 0.53, 0.97]):
+    for s in scale.lower + width * _PROBES:
         values = Values.beside(model.values, {variable.node: np.full(variable.shape, s)})
         theirs = sum(float(np.sum(values[factor.reference])) for factor in factors)
         moving = scale.exponents != 0
         ours = scale.log_density(s) - energies[moving] @ (s / current) ** scale.exponents[moving]
         gaps.append(theirs - ours)
         size = max(size, abs(theirs))
-    return bool(np.isfinite(gaps).all() and np.ptp(gaps) <= 1e-6 * (1 + size))
+    return bool(np.isfinite(gaps).all() and np.ptp(gaps) <= _MISFIT * (1 + size))
 
 
 @untraced()

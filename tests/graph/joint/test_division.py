@@ -100,7 +100,7 @@ def moving_bounds():
 
 def ordered_with_learnt_spread():
     order = {"transform": pm.distributions.transforms.ordered, "initval": [-1, 0, 1]}
-    pm.Normal("x", 0, pm.Weibull("spread", 2, 1), shape=3, **order)
+    pm.Normal("x", 0, pm.Wald("spread", 2, 1), shape=3, **order)
 
 
 def identity_link():
