@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 from pymc.distributions.custom import CustomDistRV
-from pymc.distributions.transforms import _default_transform
 
 from pymc_lift.errors import ImproperPosteriorError, InputError, quote
 from pymc_lift.evidence.likelihoods import may_hold_data
@@ -22,6 +21,7 @@ from pymc_lift.graph.priors.invariance import Cluster
 from pymc_lift.graph.priors.roles import Role, is_flat, overlapping, parents, union
 from pymc_lift.graph.priors.tails import unbounded
 from pymc_lift.graph.tensors.dims import has_dims
+from pymc_lift.graph.tensors.internals import default_transform
 from pymc_lift.graph.tensors.nodes import Node, ancestry, kind
 
 _FLAT = ("FlatRV", "HalfFlatRV")
@@ -52,7 +52,7 @@ def _is_confined(graph: ModelGraph, variable: FreeVariable) -> bool:
 
     if not variable.links:
         return False
-    usual = _default_transform(variable.rv.owner.op, variable.rv)
+    usual = default_transform(variable.rv)
     if isinstance(variable.links[0], Foreign):
         return not has_dims(variable.value_var) and type(variable.transform) is not type(usual)
     links = read_transform(graph.graph, usual, variable.rv.owner.inputs, variable.value_var)
