@@ -13,6 +13,7 @@ from pymc_lift.evidence.streams import Independent
 from pymc_lift.evidence.submodels import INTERPRETED, simulator
 from pymc_lift.evidence.work import Work
 from pymc_lift.graph.model.slack import leniently, strictly
+from pymc_lift.graph.priors.roles import parents
 from pymc_lift.graph.tensors.dims import plain
 from pymc_lift.graph.tensors.nodes import Node
 
@@ -20,14 +21,16 @@ _PILOT_DRAWS, _COMPARED_DRAWS = 1000, 200
 _TIED = 0.01  # of the draws that count, which may lie within rounding of a wall by chance
 # Under this share of the draws, counting costs more than two integrals do.
 LEAST_SHARE = 0.02
+# Chains may miss a funnel or a mode of a hierarchy, which makes more counting worth its cost.
+_HIERARCHY_SHARE, _HIERARCHY_DRAWS = 0.003, 4000
 
 
-def is_common(logs: np.ndarray) -> bool:
+def is_common(logs: np.ndarray, share: float = LEAST_SHARE) -> bool:
     """Tell whether some pilot weights leave enough effective draws for counting to pay."""
     if logs.max() == -np.inf:
         return False
     weights = np.exp(logs - logs.max())
-    return bool(weights.mean() ** 2 >= LEAST_SHARE * np.mean(weights**2))
+    return bool(weights.mean() ** 2 >= share * np.mean(weights**2))
 
 
 def hangs_on_rounding(exact: np.ndarray, lenient: np.ndarray) -> bool:
@@ -51,8 +54,11 @@ def rejection(
     work.show("Drawing from the prior")
     exact = _log_weight(strictly(each, prior.model) for each in part.potentials)
     simulate = simulator([exact, *outputs], [], work.generator(), mode=INTERPRETED)
-    if not is_common(np.array([simulate()[0] for _ in range(_PILOT_DRAWS)], float)):
-        return None
+    pilot = lambda count: np.array([simulate()[0] for _ in range(count)], float)
+    if not is_common(pilot(_PILOT_DRAWS)):
+        is_hierarchy = parents(prior.graph, part.variables) and not prior.steady(part)
+        if not (is_hierarchy and is_common(pilot(_HIERARCHY_DRAWS), _HIERARCHY_SHARE)):
+            return None
     lenient = _log_weight(leniently(each, prior.model) for each in part.potentials)
     compare = simulator([exact, lenient], [], work.generator(), mode=INTERPRETED)
     logs = np.array([compare() for _ in range(_COMPARED_DRAWS)], float)

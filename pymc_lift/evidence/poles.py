@@ -15,7 +15,7 @@ from pymc.pytensorf import reseed_rngs
 from pytensor.tensor.random.type import RandomType
 from scipy import linalg
 
-from pymc_lift.errors import InfeasibleError, InputError, quote
+from pymc_lift.errors import ImproperPosteriorError, InfeasibleError, InputError, quote
 from pymc_lift.evidence.density import Density
 from pymc_lift.evidence.prior import Part, Prior
 from pymc_lift.evidence.submodels import INTERPRETED, simulator
@@ -146,6 +146,17 @@ def _scales(prior: Prior, part: Part, density: Density) -> Iterator[FreeVariable
                 yield variable
 
 
+def _weight(prior: Prior, part: Part, density: Density) -> FreeVariable | None:
+    """Return a plain scale that does so under a penalty, which cannot be drawn from."""
+    if density.dim and not prior.can_reject(part):
+        try:
+            prepare(density.model, density.model.free_RVs)
+        except ImproperPosteriorError as error:
+            named = (v for v in prior.graph.variables if f"posterior of '{v.name}'" in str(error))
+            return next(named, None)
+    return None
+
+
 def _sinks(density: Density) -> bool:
     """Tell whether the pilot chains sink into a pole at the edge of a variable's own support."""
     try:
@@ -165,19 +176,16 @@ def check_poles(prior: Prior, part: Part, density: Density) -> None:
     if density.dim == target.dim or not target.remainder:
         return
     where = quote(target.equalities.names) or "its equalities"
-    if scale := next(_scales(prior, part, density), None):
+    if scale := next(_scales(prior, part, density), None) or _weight(prior, part, density):
         raise InputError(
             f"The prior has an infinite density on {where}, or all but one, since '{scale.name}' "
             f"can draw its children together there. Give '{scale.name}' a prior that falls off "
-            "faster at that end, such as an InverseGamma, or write the smaller model and compare "
-            "the two with log_evidence."
+            "faster at that end, such as a LogNormal, or write the smaller model and compare the "
+            "two with log_evidence."
         )
-    if density.dim and not prior.can_reject(part):
-        # Penalties cannot be drawn from, but the reading judges a plain scale of theirs.
-        prepare(density.model, density.model.free_RVs)
-    if density.dim and _sinks(density):
+    if _sinks(density) if density.dim else not np.isfinite(density.integral().log):
         raise InputError(
-            f"The prior of {quote(density.reading.labels)} seems to have an infinite density on "
-            f"{where}, as a Dirichlet with parameters under 1 can. Give it a bounded density, or "
-            "test a narrow band."
+            f"The prior of {quote(density.reading.labels)} seems to have no finite, positive "
+            f"density on {where}. A Beta or a Dirichlet with parameters under 1 can have an "
+            "infinite density. Give it a bounded one, or test a narrow band."
         )

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_lift import InputError, bayes_factor
+from pymc_lift import InputError, bayes_factor, penalties
 from tests.evidence.exact import QUIET, assert_estimates
 
 Y = np.array([-2.0, -1, 1, 2])
@@ -14,6 +14,11 @@ Y = np.array([-2.0, -1, 1, 2])
 
 def groups(spread, unit=1.0):
     return pm.Normal("theta", pm.Normal("mu", 0, 2 * unit), spread, shape=4)
+
+
+def lasso(weight):
+    penalties.l1("lasso", x := pm.Flat("x", shape=4), weight, normalise=True)
+    return x
 
 
 @pytest.mark.parametrize(
@@ -27,12 +32,19 @@ def groups(spread, unit=1.0):
         (lambda: groups(pt.exp(pm.Cauchy("s", 0, 1))), pt.diff),
         (lambda: groups(abs(pm.Normal("s"))), pt.diff),
         (lambda: pm.StudentT("x", 3, sigma=pm.HalfCauchy("s", 1, shape=4)), lambda x: x[2]),
+        (lambda: lasso(pm.HalfCauchy("s", 1)), lambda x: x[0]),
     ],
 )
 def test_a_scale_that_piles_the_prior_up_is_named(prior, gap):
     with pm.Model(), pytest.raises(InputError, match=r"infinite density on 'hypothesis'.*'s'"):
         pm.Normal("y", x := prior(), observed=Y)
         bayes_factor(pt.eq(gap(x), 0), **QUIET)
+
+
+def test_so_is_a_pole_at_the_edge_of_a_support():
+    with pm.Model(), pytest.raises(InputError, match="'p' seems to have no finite"):
+        pm.Binomial("y", 5, p := pm.Beta("p", 0.5, 0.5), observed=0)
+        bayes_factor(pt.eq(p, 0), **QUIET)
 
 
 def test_a_scale_that_falls_off_fast_enough_leaves_a_factor():

@@ -100,7 +100,7 @@ def test_a_hyperparameter_that_acts_only_in_its_tail():
     with pm.Model():
         x = pm.Normal("x", 5 * pt.maximum(pm.Normal("dose") - 2, 0), 1, shape=14)
         pm.Normal("y", x, 1, observed=np.full(14, 3.0))
-        found = bayes_factor(x >= 0, error=0.2, **QUIET)
+        found = bayes_factor(x >= 0, error=0.1, **QUIET)
     dose = np.linspace(-8, 8, 16_001)
     shares = stats.norm.cdf(5 * np.maximum(dose - 2, 0)) ** 14
-    assert_estimates(found.prior, np.log(1e-3 * stats.norm.pdf(dose) @ shares), 0.2)
+    assert_estimates(found.prior, np.log(1e-3 * stats.norm.pdf(dose) @ shares), 0.1)
