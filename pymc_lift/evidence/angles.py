@@ -97,7 +97,6 @@ def one_turn(work: Work, reading: Reading, survey: Survey) -> tuple[Target, Surv
         return reading.target, survey
     chain = work.chain(survey, survey.reduction.expand(survey.centre))
     (draws,) = work.take([chain], pilot_draws(reading.dim))
-    work.discard(chain)
     middle, rows = circmean(draws[:, angles], axis=0), matrices.identity(reading.dim)[angles]
     start = draws[-1].copy()
     start[angles] = middle + (start[angles] - middle + np.pi) % (2 * np.pi) - np.pi
