@@ -17,13 +17,13 @@ from numpy.typing import ArrayLike
 from pymc.pytensorf import floatX
 from pytensor.graph.basic import Constant
 
-from pymc_lift.convex import functions
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.sets import ConvexSet
 from pymc_lift.convex.sums import Sum
 from pymc_lift.convex.target import Term
 from pymc_lift.errors import InputError
 from pymc_lift.graph.priors.constants import Penalty, log_constant, refusal
+from pymc_lift.graph.priors.expansion import DEGREES
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.graph.tensors.operations import Supplied
 from pymc_lift.native.matrices import finite
@@ -44,14 +44,6 @@ __all__ = [
 ]
 
 Weight: TypeAlias = ArrayLike | pt.TensorVariable
-
-_DEGREES: dict[type[Function], int] = {
-    functions.L1Norm: 1,
-    functions.L2Norm: 1,
-    functions.MaxNorm: 1,
-    functions.NuclearNorm: 1,
-    functions.Quadratic: 2,
-}
 
 
 def _weight(name: str, weight: Weight, scalar: bool = False) -> Node:
@@ -366,7 +358,7 @@ def add_term(
     weights, degree = [_weight(name, weight, scalar=True)], None
     if normalise:
         parts = () if isinstance(term, ConvexSet) else Sum(term).parts
-        degrees = {_DEGREES.get(type(part.function)) for part in parts}
+        degrees = {DEGREES.get(type(part.function)) for part in parts}
         if len(degrees) != 1 or (degree := degrees.pop()) is None:
             raise refusal(name, "it is neither a sum of norms nor a sum of squares")
     value = Supplied(Sum(term) if isinstance(term, Term) else term)(vector)

@@ -16,9 +16,10 @@ from pymc_lift.graph.priors.roles import is_test
 from pymc_lift.graph.tensors.interpreter import Values
 from pymc_lift.graph.tensors.nodes import Node, ancestry, operands
 
-# How far rounding may have moved an entry of a draw, over the draw's largest entry. An equality
-# mixes the entries, so one that it holds at zero has the error of the others.
+# How far rounding may have moved an entry of a draw, over its size.
 ROUNDING = 1e-9
+# An equality mixes the entries, so each counts as no smaller than this share of the largest.
+_MIXED = 1e-5
 _NUDGES = 3  # one random direction could lie along the wall
 _BATCH_ENTRIES = 1_000_000
 _ORACLE_DRAWS = 100  # a region may be known only by an oracle in Python, which is slow
@@ -82,6 +83,11 @@ def _excess(demand: Demand) -> Node | None:
     return demand.factor.graph.add(abs(left - right))
 
 
+def _sizes(rows: np.ndarray, largest: float) -> np.ndarray:
+    """Return the size that sets the rounding error of each entry of some draws."""
+    return np.maximum(np.abs(rows).max(axis=0), _MIXED * largest)
+
+
 def _is_beyond_rounding(
     model: ModelGraph, factor: Factor, draws: Mapping[str, np.ndarray], rounding: float
 ) -> np.ndarray:
@@ -95,13 +101,17 @@ def _is_beyond_rounding(
         return np.hstack([each.reshape(count, -1) for each in evaluate(model, excesses, values)])
 
     real = {name: rows for name, rows in draws.items() if rows.dtype.kind == "f"}
-    error = rounding * max((np.abs(rows).max(initial=0.0) for rows in real.values()), default=0.0)
+    tops = {name: np.abs(rows).max(initial=0.0) for name, rows in real.items()}
+    sizes = {name: _sizes(rows, max(tops.values())) for name, rows in real.items()}
+    # A transform may compute each entry from all the others.
+    for name in real.keys() & {variable.name for variable in model.variables if variable.links}:
+        sizes[name] = sizes[name] + tops[name]
     rng = np.random.default_rng(0)
     excess = excess_at(draws)
     allowed = np.zeros_like(excess)
     with np.errstate(invalid="ignore"):
         for _ in range(_NUDGES):
-            nudged = {name: rng.normal(rows, error) for name, rows in real.items()}
+            nudged = {name: rng.normal(rows, rounding * sizes[name]) for name, rows in real.items()}
             allowed = np.fmax(allowed, np.abs(excess_at({**draws, **nudged}) - excess))
         return ~(excess <= allowed).all(axis=1)
 
@@ -137,7 +147,7 @@ def broken_in_target(target: Target, xs: np.ndarray) -> list[str]:
     size = np.abs(xs).max()
     names: list[str] = []
     for rows, excess in ((target.walls, np.positive), (target.equalities, np.abs)):
-        allowed = ROUNDING * rows.magnitude(np.full(target.dim, size))
+        allowed = ROUNDING * rows.magnitude(_sizes(xs, size))
         for batch in np.array_split(xs, len(xs) * len(rows) // _BATCH_ENTRIES + 1):
             names.extend(rows.names[~(excess(rows.image(batch)) <= allowed).all(axis=0)])
     spaced = xs[:: len(xs) // _ORACLE_DRAWS + 1]

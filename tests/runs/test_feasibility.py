@@ -87,6 +87,15 @@ def test_the_last_check_forgives_rounding_and_nothing_more(unit):
         assert broken_in_target(target, draws)
 
 
+def test_a_large_entry_hides_no_breach_in_a_small_one():
+    with pm.Model() as model:
+        pl.constrain("signs", pm.Normal("x", shape=2) >= 0)
+    draws = np.array([[1e6, 1e-6], [1e6, -1e-6]])
+    with pytest.warns(UserWarning, match="break 'signs'"):
+        check_chains(ModelGraph(model), [{"x": draws}])
+    assert broken_in_target(assemble(2, K=convex.Box(0)), draws)
+
+
 def test_enabled_takes_a_frozen_model():
     transform = pytest.importorskip("pymc.model.transform")
     if not hasattr(transform, "freeze_model"):

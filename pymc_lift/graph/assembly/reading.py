@@ -211,7 +211,9 @@ class Reading:
             with np.errstate(all="ignore"):
                 point[variable.value_var.name] = raw = variable.transformed(value, values)
                 natural = variable.natural(raw, values)
-            if not (np.isfinite(raw).all() and np.allclose(natural, value, 1e-5)):
+            low, high = variable.span(values)
+            within = low <= value.min(initial=high) and value.max(initial=low) <= high
+            if not (within and np.isfinite(raw).all() and np.allclose(natural, value, 1e-5)):
                 raise InputError(f"{what} must lie inside the support of its prior.")
             values.set(variable.node, natural)
         self.update(point)

@@ -9,6 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_lift.convex import functions
+from pymc_lift.convex.function import Function
 from pymc_lift.convex.sets import ConvexSet
 from pymc_lift.graph.curvature.rules.linear import MOVES
 from pymc_lift.graph.model.factors import ModelGraph
@@ -29,7 +30,7 @@ Coefficient: TypeAlias = np.ndarray | Opaque
 Polynomial: TypeAlias = dict[Monomial, Coefficient]
 
 # The degrees of homogeneity of ready-made functions.
-DEGREES = {
+DEGREES: dict[type[Function], int] = {
     functions.L1Norm: 1,
     functions.L2Norm: 1,
     functions.MaxNorm: 1,
