@@ -4,9 +4,10 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Literal
 
-_warnings_lock = threading.RLock()
+_OURS = "(?#pymc-lift)"  # matches nothing, but keeps a filter from replacing the user's equal one
 
 
 class SharedSetting:
@@ -45,7 +46,16 @@ class SharedSetting:
 
 
 @contextmanager
-def own_warning_filters() -> Iterator[None]:
-    """Restore the warning filters on leaving. Callers set different ones, so they take turns."""
-    with _warnings_lock, warnings.catch_warnings():
+def warning_filter(action: Literal["ignore", "error"], message: str = "") -> Iterator[None]:
+    """Add a filter for the enclosed calls, and then take out just that one.
+
+    `warnings.catch_warnings` swaps the whole list, which another thread may save and put back.
+    """
+    filters: list = warnings.filters  # type: ignore[assignment]  # a list, though typed as less
+    warnings.filterwarnings(action, _OURS + message)
+    added = filters[0]
+    try:
         yield
+    finally:
+        with suppress(ValueError):  # the user has reset the filters
+            filters.remove(added)

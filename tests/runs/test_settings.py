@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.step_methods import STEP_METHODS
@@ -14,6 +15,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_lift as pl
 from pymc_lift import convex
+from pymc_lift.graph.tensors.nodes import untraced
+from pymc_lift.native.settings import warning_filter
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs.arguments import silenced
 from tests.runs.tools import RUN, overlapping
@@ -28,6 +31,7 @@ def blas_threads():
     [
         (one_blas_thread, lambda: min(blas_threads())),
         (lambda: silenced(True), lambda: logging.getLogger("pymc").level),
+        (untraced, lambda: pytensor.config.traceback__limit),
     ],
 )
 def test_a_setting_lasts_until_the_last_call_ends(change, read):
@@ -36,6 +40,16 @@ def test_a_setting_lasts_until_the_last_call_ends(change, read):
         with overlapping(change(), change()):
             assert read() != before
         assert read() == before
+
+
+def test_our_filter_does_not_outlive_another_threads_copy():
+    warnings.filterwarnings("ignore", "mine")
+    before = list(warnings.filters)
+    with overlapping(warning_filter("ignore", "mine"), warnings.catch_warnings()):
+        pass
+    assert warnings.filters == before
+    with warning_filter("error", "mine"), pytest.raises(UserWarning):
+        warnings.warn("mine", stacklevel=1)
 
 
 def test_runs_that_overlap_on_two_threads():

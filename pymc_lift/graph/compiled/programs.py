@@ -3,7 +3,6 @@
 import logging
 import math
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import TypeAlias
@@ -27,6 +26,7 @@ from pymc_lift.graph.model.factors import summary
 from pymc_lift.graph.tensors.internals import numba_function
 from pymc_lift.graph.tensors.nodes import Node, untraced
 from pymc_lift.native.compiler import compile_callback
+from pymc_lift.native.settings import warning_filter
 
 _IN_PYTHON = "Numba will use object mode"
 _log = logging.getLogger("pymc")
@@ -102,14 +102,12 @@ class Program:
 
     @cached_property
     def _code(self) -> CFunc | Kernel:
-        with untraced(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.filterwarnings("error", _IN_PYTHON)
+        with untraced(), warning_filter("ignore"):
             try:
-                kernel = numba_function(self._compile(vectorised_mode()))
-                return compile_callback(_native(kernel), Oracle._numba_type_, False)
+                with warning_filter("error", _IN_PYTHON):
+                    kernel = numba_function(self._compile(vectorised_mode()))
+                    return compile_callback(_native(kernel), Oracle._numba_type_, False)
             except Exception as error:  # PyTensor and Numba decline an Op in many ways
-                warnings.simplefilter("ignore")
                 _log.info(
                     "Numba cannot compile an Op of this model, so it runs slowly in Python "
                     f"({summary(error)})."

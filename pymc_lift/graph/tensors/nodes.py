@@ -15,6 +15,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_lift.graph.tensors import dims
 from pymc_lift.graph.tensors.lowering import folded, replacement, unshuffled
+from pymc_lift.native.settings import SharedSetting
 
 Node: TypeAlias = Variable
 
@@ -33,10 +34,13 @@ _SHAPED_BY_SHAPES |= {"Assert", "CheckAndRaise", "CheckParameterValue"}
 _SHAPED_BY_VALUES = {"Nonzero", "Unique", "ARange"}
 
 
+_no_traces = SharedSetting(lambda: config.change_flags(traceback__limit=0))
+
+
 @contextmanager
 def untraced() -> Iterator[None]:
     """Build nodes without a record of the call stack, which is much of their cost."""
-    with config.change_flags(traceback__limit=0):
+    with _no_traces.held():
         yield
 
 
