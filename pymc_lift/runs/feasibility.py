@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_lift.convex.target import Target
 from pymc_lift.errors import InfeasibleError, quote
 from pymc_lift.graph import Point
 from pymc_lift.graph.joint.demands import Demand, find_demands
-from pymc_lift.graph.model.deterministics import evaluate
+from pymc_lift.graph.model.batches import Stack, at_draws
 from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.variables import mask_of
 from pymc_lift.graph.priors.roles import is_test
@@ -18,10 +19,11 @@ from pymc_lift.graph.tensors.nodes import Node, ancestry, operands
 
 # How far rounding may have moved an entry of a draw, over its size.
 ROUNDING = 1e-9
+ROUNDING_GROWTH = 1000  # how far transforms and sums may amplify the precision of a stored value
 # An equality mixes the entries, so each counts as no smaller than this share of the largest.
 _MIXED = 1e-5
-_NUDGES = 3  # one random direction could lie along the wall
-_BATCH_ENTRIES = 1_000_000
+_NUDGES = 6  # one random direction could lie nearly along the wall
+_BATCH_DRAWS = 200  # bounds the memory of a constraint with many rows
 _ORACLE_DRAWS = 100  # a region may be known only by an oracle in Python, which is slow
 
 
@@ -88,46 +90,73 @@ def _sizes(rows: np.ndarray, largest: float) -> np.ndarray:
     return np.maximum(np.abs(rows).max(axis=0), _MIXED * largest)
 
 
-def _is_beyond_rounding(
-    model: ModelGraph, factor: Factor, draws: Mapping[str, np.ndarray], rounding: float
-) -> np.ndarray:
-    """Mark those of some draws that fail a constraint by more than a rounding error."""
-    count = len(next(iter(draws.values())))
+def _excesses(model: ModelGraph, factor: Factor) -> list[Node]:
+    """Return arrays that are all at or under zero just where a constraint holds."""
     excesses = [_excess(demand) for demand in find_demands(model, factor)[1]]
-    if not excesses or any(excess is None for excess in excesses):
-        return np.ones(count, bool)
+    if excesses and all(excess is not None for excess in excesses):
+        return excesses
+    return [model.graph.add(pt.switch(factor.value > -np.inf, -1.0, 1.0))]
 
-    def excess_at(values: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.hstack([each.reshape(count, -1) for each in evaluate(model, excesses, values)])
 
-    real = {name: rows for name, rows in draws.items() if rows.dtype.kind == "f"}
-    tops = {name: np.abs(rows).max(initial=0.0) for name, rows in real.items()}
-    sizes = {name: _sizes(rows, max(tops.values())) for name, rows in real.items()}
-    # A transform may compute each entry from all the others.
-    for name in real.keys() & {variable.name for variable in model.variables if variable.links}:
-        sizes[name] = sizes[name] + tops[name]
+def _errors(
+    model: ModelGraph, draws: Mapping[str, np.ndarray], rounding: float
+) -> dict[Node, np.ndarray]:
+    """Return how far rounding may have moved each entry of the continuous variables."""
+    real = [variable for variable in model.variables if variable.continuous]
+    tops = {variable: np.abs(draws[variable.name]).max(initial=0.0) for variable in real}
+    errors = {}
+    for variable in real:
+        sizes = _sizes(draws[variable.name], max(tops.values()))
+        if variable.links:  # a transform may compute each entry from all the others
+            sizes = sizes + tops[variable]
+        stored = ROUNDING_GROWTH * np.finfo(draws[variable.name].dtype).eps
+        errors[variable.node] = max(rounding, stored) * sizes
+    return errors
+
+
+def _is_exceeded(
+    fixed: Values, excess: Node, draws: Mapping[Node, np.ndarray], errors: Mapping[Node, np.ndarray]
+) -> bool:
+    """Tell whether an excess is positive at any draw, by more than the errors can explain."""
+
+    def at(leaves: Mapping[Node, np.ndarray]) -> np.ndarray:
+        (value,) = at_draws(fixed, [excess], leaves)
+        return np.asarray(value.rows if isinstance(value, Stack) else value)
+
+    found = at(draws)
+    failed = ~(found <= 0)
     rng = np.random.default_rng(0)
-    excess = excess_at(draws)
-    allowed = np.zeros_like(excess)
-    with np.errstate(invalid="ignore"):
-        for _ in range(_NUDGES):
-            nudged = {name: rng.normal(rows, rounding * sizes[name]) for name, rows in real.items()}
-            allowed = np.fmax(allowed, np.abs(excess_at({**draws, **nudged}) - excess))
-        return ~(excess <= allowed).all(axis=1)
+    for _ in range(_NUDGES):
+        if not failed.any():
+            break
+        nudged = {node: rng.normal(draws[node], error) for node, error in errors.items()}
+        with np.errstate(invalid="ignore"):
+            failed &= ~(found <= np.abs(at({**draws, **nudged}) - found))
+    return bool(failed.any())
 
 
 def broken_by_draws(
     model: ModelGraph, draws: Mapping[str, np.ndarray], rounding: float = ROUNDING
 ) -> list[str]:
     """Name the constraints that any of some draws of the free variables break."""
-    names = []
-    for factor in constraints_of(model):
-        (logs,) = evaluate(model, [factor.value], draws)
-        failed = ~(logs.reshape(len(logs), -1) > -np.inf).all(axis=1)
-        suspects = {name: rows[failed] for name, rows in draws.items()}
-        if failed.any() and _is_beyond_rounding(model, factor, suspects, rounding).any():
-            names.append(factor.name)
-    return names
+    if not (constraints := constraints_of(model)):
+        return []
+    fixed = Values.beside(model.values, {})
+    errors = _errors(model, draws, rounding)
+    count = len(draws[model.variables[0].name])
+    batches = [
+        {v.node: draws[v.name][start : start + _BATCH_DRAWS] for v in model.variables}
+        for start in range(0, count, _BATCH_DRAWS)
+    ]
+    return [
+        factor.name
+        for factor in constraints
+        if any(
+            _is_exceeded(fixed, excess, batch, errors)
+            for excess in _excesses(model, factor)
+            for batch in batches
+        )
+    ]
 
 
 def broken_at_point(
@@ -148,7 +177,7 @@ def broken_in_target(target: Target, xs: np.ndarray) -> list[str]:
     names: list[str] = []
     for rows, excess in ((target.walls, np.positive), (target.equalities, np.abs)):
         allowed = ROUNDING * rows.magnitude(_sizes(xs, size))
-        for batch in np.array_split(xs, len(xs) * len(rows) // _BATCH_ENTRIES + 1):
+        for batch in np.array_split(xs, len(xs) // _BATCH_DRAWS + 1):
             names.extend(rows.names[~(excess(rows.image(batch)) <= allowed).all(axis=0)])
     spaced = xs[:: len(xs) // _ORACLE_DRAWS + 1]
     for region in target.regions:
