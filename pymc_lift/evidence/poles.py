@@ -148,7 +148,7 @@ def _scales(prior: Prior, part: Part, density: Density) -> Iterator[FreeVariable
 
 def _weight(prior: Prior, part: Part, density: Density) -> FreeVariable | None:
     """Return a plain scale that does so under a penalty, which cannot be drawn from."""
-    if density.dim and not prior.can_reject(part):
+    if density.dim and prior.flat(part):
         try:
             prepare(density.model, density.model.free_RVs)
         except ImproperPosteriorError as error:

@@ -14,7 +14,8 @@ from pymc_lift.evidence.likelihoods import may_hold_data
 from pymc_lift.evidence.submodels import submodel
 from pymc_lift.graph import Listing
 from pymc_lift.graph.assembly.entry import listed
-from pymc_lift.graph.model.factors import ModelGraph
+from pymc_lift.graph.joint.demands import find_demands
+from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.transforms import Between, Foreign, Link, read_transform
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.priors.invariance import Cluster
@@ -22,11 +23,13 @@ from pymc_lift.graph.priors.roles import Role, is_flat, overlapping, parents, un
 from pymc_lift.graph.priors.tails import unbounded
 from pymc_lift.graph.tensors.dims import has_dims
 from pymc_lift.graph.tensors.internals import default_transform
-from pymc_lift.graph.tensors.nodes import Node, ancestry, kind
+from pymc_lift.graph.tensors.nodes import Node, ancestry, is_real, kind, operands
 
 _FLAT = ("FlatRV", "HalfFlatRV")
 # PyMC's densities of these lack a constant, or have in some of its versions.
 _UNNORMALISED = ("CAR", "ICAR", "LKJ", "_LKJ")
+# An equality that reads one of these can hold on a set that has volume.
+_PIECEWISE = ("Abs", "Maximum", "Minimum", "Max", "Min", "Clip", "SortOp", "Sign", "Floor", "Ceil")
 _log = logging.getLogger("pymc")
 
 
@@ -64,6 +67,16 @@ def _is_loose(graph: ModelGraph, variable: FreeVariable) -> bool:
     by_hand = isinstance(variable.rv.owner.op, CustomDistRV)
     unsure = by_hand or kind(variable.rv).startswith(_UNNORMALISED)
     return unsure or _has_flat(variable) or _is_confined(graph, variable)
+
+
+def _is_thin(graph: ModelGraph, factor: Factor) -> bool:
+    """Tell whether a Potential demands a smooth equality, which draws meet only by rounding."""
+    for demand in find_demands(graph, factor)[1]:
+        if demand.is_equality and demand.gap() is None:
+            behind = ancestry(operands(demand.comparison), graph.graph.masks.__getitem__)
+            if all(is_real(node) and kind(node) not in _PIECEWISE for node in behind):
+                return True
+    return False
 
 
 class Prior:
@@ -201,7 +214,8 @@ class Prior:
         """Tell whether a part is what constraints leave of draws that PyMC can make."""
         self._check_unobserved(part)
         hard = all(self._roles[potential].is_hard for potential in part.potentials)
-        return hard and not part.variables & self.loose
+        thin = (_is_thin(self.graph, self._roles[each].factor) for each in part.potentials)
+        return hard and not part.variables & self.loose and not any(thin)
 
     def _check_unobserved(self, part: Part) -> None:
         if found := self._observations([*self.variables(part.variables), *part.potentials]):

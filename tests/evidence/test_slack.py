@@ -49,12 +49,19 @@ def test_a_tie_holds_in_prior_draws_and_has_no_width_in_the_evidence(tie):
     assert_follows(drawn[:, 1], stats.norm(1e6, 0.005**0.5))
 
 
-def test_an_equality_that_always_holds_loses_no_mass_to_rounding():
+def test_a_condition_that_always_holds_loses_no_mass_to_rounding():
     with pm.Model():
         p = pm.Dirichlet("p", np.ones(12))
-        pm.Potential("whole", pt.switch(pt.eq(p[::-1].sum(), 1), 0, -np.inf))
+        pm.Potential("whole", pt.switch(p[::-1].sum() <= 1, 0, -np.inf))
         pm.Bernoulli("y", p[0], observed=1)
         assert_estimates(log_evidence(**QUIET), -np.log(12))
+
+
+def test_an_equality_that_has_volume_is_counted():
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        pm.Normal("y", x, observed=np.zeros(3))
+        assert_estimates(bayes_factor(pt.eq(x.max(), x[0]), **QUIET).prior, -np.log(3))
 
 
 def test_the_models_own_logp_forgives_rounding_and_no_more():
