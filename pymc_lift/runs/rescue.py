@@ -11,6 +11,7 @@ from pymc.backends.ndarray import NDArray
 from pymc.util import drop_warning_stat
 
 from pymc_lift.errors import InputError
+from pymc_lift.graph.tensors.internals import set_lengths
 from pymc_lift.runs.calls import Call, failed_call
 from pymc_lift.runs.chains import common_length
 from pymc_lift.runs.results import Result
@@ -55,8 +56,7 @@ def _recorded(call: Call) -> "Result | None":
         return None
     end = skipped + length
     whole = MultiTrace([trace for trace in traces if trace.draw_idx >= end])[skipped:end]
-    whole.report._n_tune = min(call.tune, end)
-    whole.report._n_draws = max(end - call.tune, 0)
+    set_lengths(whole, tune=min(call.tune, end), draws=max(end - call.tune, 0))
     result = pm.to_inference_data(whole, model=call.model, save_warmup=call.keeps_warmup)
     return drop_warning_stat(result)
 

@@ -4,8 +4,10 @@ If one goes, the import of this module fails, unless its function says otherwise
 """
 
 import copy
+import warnings
 from collections.abc import Callable
 
+from pymc.backends.base import MultiTrace
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import Transform, _default_transform
 from pymc.logprob.abstract import _logprob
@@ -18,6 +20,14 @@ register_support_point = _support_point.register
 def default_transform(rv: Variable) -> Transform | None:
     """Return the transform that PyMC would give a random variable."""
     return _default_transform(rv.owner.op, rv)
+
+
+def set_lengths(trace: MultiTrace, tune: int, draws: int) -> None:
+    """Tell PyMC's converter how a trace divides. Without the names, warm-up counts as draws."""
+    trace.report._n_tune = tune
+    trace.report._n_draws = draws
+    if (trace.report.n_tune, trace.report.n_draws) != (tune, draws):
+        warnings.warn("With this version of PyMC, the draws may include warm-up.", stacklevel=2)
 
 
 def numba_function(function: Callable) -> Callable:

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.backends.base import MultiTrace
 from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pymc.step_methods.compound import BlockedStep
@@ -60,6 +61,12 @@ def test_a_loop_can_be_interpreted():
     op._fn = compiled = object()
     assert op.fn is compiled
     assert internals.interpreted_scan(op).fn is not compiled and op.fn is compiled
+
+
+def test_a_trace_can_be_told_its_lengths():
+    trace = MultiTrace([])
+    internals.set_lengths(trace, tune=3, draws=5)
+    assert (trace.report.n_tune, trace.report.n_draws) == (3, 5)
 
 
 def test_the_step_overrides_hooks_that_exist():
