@@ -26,6 +26,7 @@ from benchmarks.quadrature import NotConvergedError
 from benchmarks.small_answers import ACCURACY, answers
 from benchmarks.small_models import STRUCTURES, generate
 
+CALLS = "sample", "log_evidence", "bayes_factor"
 CHAINS = 4  # the default on four cores or more
 MOST_ERRORS = 5.0  # a normal error passes this once in two million times
 ROUNDING = 1e-9  # by which a draw may miss its constraint, in standard units
@@ -112,7 +113,7 @@ def judge(call, measure):
     return Verdict(outcome, round(miss, 2), " | ".join(heard))
 
 
-def examine(model, seed, limit=None):
+def examine(model, seed, limit=None, chosen=CALLS):
     """Return the verdict on each public call, made with its defaults."""
     truth, (built, hypothesis) = answers(model), model.build()
     options = {"model": built, "random_seed": seed, "cores": 1, "progressbar": False}
@@ -134,35 +135,37 @@ def examine(model, seed, limit=None):
     return {
         name: judge(partial(within, limit, call) if limit else call, measure)
         for name, (call, measure) in calls.items()
+        if name in chosen
     }
 
 
-def _examine_seed(seed, limit):
+def _examine_seed(seed, limit, chosen):
     try:
         with threadpool_limits(1):
-            return seed, examine(generate(seed), seed, limit)
+            return seed, examine(generate(seed), seed, limit, chosen)
     except NotConvergedError:
-        return seed, {}
+        return seed, None
 
 
 def _show(seed, verdicts):
     model = generate(seed)
     print(seed, *filter(None, model.structure), f"| {model.constraint} | {model.hypothesis}")
-    for name, (outcome, miss, message) in verdicts.items():
+    for name, (outcome, miss, message) in (verdicts or {}).items():
         if outcome != Outcome.RIGHT:
             print(f"    {name}: {outcome}, miss {miss}. {message[:300]}", flush=True)
 
 
 def write_table(saved):
     """Tally the verdicts of each call, and write them into the manual."""
-    models, columns = saved["models"].values(), {}
-    for name in ("sample", "log_evidence", "bayes_factor"):
+    models = [model for model in saved["models"].values() if model is not None]
+    columns, count = {}, len(saved["models"])
+    for name in CALLS:
         verdicts = [Verdict(*model[name]) for model in models if name in model]
         columns[f"`{name}`"] = Counter(verdict.outcome for verdict in verdicts)
     rows = [[outcome, *(tally[outcome] for tally in columns.values())] for outcome in Outcome]
     estimates = [Verdict(*v) for model in models for name, v in model.items() if name != "sample"]
     misses = [abs(v.miss) for v in estimates if v.outcome in (Outcome.RIGHT, Outcome.WRONG)]
-    note = f"Of {len(models)} models, quadrature did not settle on {sum(not m for m in models)}. "
+    note = f"Of {count} models, quadrature did not settle on {count - len(models)}. "
     note += f"Of the estimates with no warning, {np.mean(np.less(misses, 2)):.0%} were within two "
     note += f"errors. On {saved['machine']}."
     text = f"{reporting.table(['outcome', *columns], rows)}\n\n{note}"
@@ -174,6 +177,7 @@ def main():
     add = parser.add_argument
     add("seeds", nargs="*", type=int, help="the models to run, by default the first of --models")
     add("--models", type=int, default=500)
+    add("--estimated", type=int, help="give only so many of the first models to the estimators")
     add("--processes", type=int, default=1)
     add("--limit", type=float, default=15, help="the CPU seconds after which a call is stopped")
     add("--output", type=Path, help="the results file; with it, the manual is left as it is")
@@ -194,7 +198,9 @@ def main():
         for pool in pools:
             stack.callback(pool.shutdown, cancel_futures=True)
         pool_of = lambda seed: pools[seed % len(STRUCTURES) % len(pools)]
-        jobs = [pool_of(seed).submit(_examine_seed, seed, arguments.limit) for seed in seeds]
+        estimated = np.inf if arguments.estimated is None else arguments.estimated
+        calls = lambda seed: CALLS if seed < estimated else CALLS[:1]
+        jobs = [pool_of(k).submit(_examine_seed, k, arguments.limit, calls(k)) for k in seeds]
         for job in as_completed(jobs):
             seed, verdicts = job.result()
             models[str(seed)] = verdicts

@@ -18,7 +18,7 @@ from tests.montecarlo import FALSE_ALARM, assert_follows, flat
 # The later studies each compile for longer than these five run.
 @pytest.mark.parametrize("name", list(STUDIES)[:5])
 def test_ranks_are_uniform(name):
-    counts = zip(STUDIES[name].samplers, (44, 3), strict=False)
+    counts = zip(STUDIES[name].samplers, (50, 3), strict=False)
     found = np.vstack([ranks(name, sampler, count, seed=1) for sampler, count in counts])
     assert p_value(histograms(found)) > FALSE_ALARM
     scores = (found.mean(axis=0) - KEPT / 2) / stats.randint(0, KEPT + 1).std() * len(found) ** 0.5
