@@ -118,7 +118,8 @@ def l2(name: str, x: Node, weight: Weight = 1.0, *, normalise: bool = False) -> 
     normalise : bool, default False
         Add the normalising constant.
     """
-    x, weights = pt.as_tensor(x), [_weight(name, weight, scalar=True)]
+    x = pt.as_tensor(x)
+    weights = [_weight(name, weight, scalar=True)]
     norm = pt.sqrt(pt.sqr(x).sum())
     return _add(name, Penalty(x, weights, [norm], 1, lambda w: _norm_mass(w, x.size)), normalise)
 
@@ -134,7 +135,8 @@ def linf(name: str, x: Node, weight: Weight = 1.0, *, normalise: bool = False) -
     normalise : bool, default False
         Add the normalising constant.
     """
-    x, weights = pt.as_tensor(x), [_weight(name, weight, scalar=True)]
+    x = pt.as_tensor(x)
+    weights = [_weight(name, weight, scalar=True)]
 
     def log_mass(weight: Node) -> Node:
         size = floatX(x.size)
@@ -159,13 +161,15 @@ def group_lasso(
     normalise : bool, default False
         Add the normalising constant. A weight for each group needs independent entries.
     """
-    x, labels = pt.as_tensor(x), np.asarray(labels)
+    x = pt.as_tensor(x)
+    labels = np.asarray(labels)
     lengths = zip(x.type.shape, labels.shape, strict=False)
     if x.ndim != labels.ndim or any(known not in (None, length) for known, length in lengths):
         raise InputError(f"'{name}' needs one label for each entry of x, in the shape of x.")
     groups, index = np.unique(labels.ravel(), return_inverse=True)
     squares = pt.zeros(groups.size)[index].inc(pt.sqr(x).ravel())
-    weights, sizes = [_weight(name, weight)], np.bincount(index)
+    weights = [_weight(name, weight)]
+    sizes = np.bincount(index)
     penalty = Penalty(x, weights, [pt.sqrt(squares)], 1, lambda w: _norm_mass(w, sizes))
     return _add(name, penalty, normalise)
 
@@ -184,7 +188,8 @@ def elastic_net(
     normalise : bool, default False
         Add the normalising constant, which needs independent entries.
     """
-    x, weights = pt.as_tensor(x), [_weight(name, l1), _weight(name, l2)]
+    x = pt.as_tensor(x)
+    weights = [_weight(name, l1), _weight(name, l2)]
     if normalise and _is_zero(weights[1]):
         return _absolute(name, x, x, weights[0], normalise)
 
@@ -212,12 +217,13 @@ def fused_lasso(
         Add the normalising constant. It has a closed form if one weight is zero, or if both
         are multiples of one learnt weight.
     """
-    x, weights = _sequence(name, x), [_weight(name, sparsity), _weight(name, fusion)]
-    inners = [x, pt.diff(x)]
-    for k in (0, 1):
-        if normalise and _is_zero(weights[1 - k]):
-            return _absolute(name, x, inners[k], weights[k], normalise)
-    return _add(name, Penalty(x, weights, [abs(inner) for inner in inners]), normalise)
+    x = _sequence(name, x)
+    weights = [_weight(name, sparsity), _weight(name, fusion)]
+    if normalise and _is_zero(weights[1]):
+        return _absolute(name, x, x, weights[0], normalise)
+    if normalise and _is_zero(weights[0]):
+        return _absolute(name, x, pt.diff(x), weights[1], normalise)
+    return _add(name, Penalty(x, weights, [abs(x), abs(pt.diff(x))]), normalise)
 
 
 def total_variation(
@@ -236,7 +242,8 @@ def total_variation(
     normalise : bool, default False
         Add the normalising constant.
     """
-    x, weight = _sequence(name, x), _weight(name, weight, scalar=True)
+    x = _sequence(name, x)
+    weight = _weight(name, weight, scalar=True)
     steps = [pt.diff(x, axis=axis) for axis in range(x.ndim)]
     if x.ndim == 1 and not isotropic:
         return _absolute(name, x, steps[0], weight, normalise)
@@ -301,7 +308,8 @@ def huber(
     normalise : bool, default False
         Add the normalising constant, which needs independent entries.
     """
-    x, bend = pt.as_tensor(x), floatX(finite(delta, f"The delta of '{name}'"))
+    x = pt.as_tensor(x)
+    bend = floatX(finite(delta, f"The delta of '{name}'"))
     if (bend <= 0).any():
         raise InputError(f"The delta of '{name}' must be positive.")
     size = pt.abs(x)
@@ -325,7 +333,8 @@ def nuclear_norm(name: str, x: Node, weight: Weight = 1.0, *, normalise: bool = 
     normalise : bool, default False
         Add the normalising constant.
     """
-    x, weights = pt.as_tensor(x), [_weight(name, weight, scalar=True)]
+    x = pt.as_tensor(x)
+    weights = [_weight(name, weight, scalar=True)]
     if x.ndim != 2:
         raise InputError(f"'{name}' is a nuclear norm, so x must be a matrix.")
     return _add(name, Penalty(x, weights, [pt.linalg.svd(x, compute_uv=False).sum()]), normalise)
@@ -355,7 +364,8 @@ def add_term(
     """
     x = pt.as_tensor(x)
     vector = x.ravel() if x.dtype.startswith("float") else floatX(x).ravel()
-    weights, degree = [_weight(name, weight, scalar=True)], None
+    weights = [_weight(name, weight, scalar=True)]
+    degree = None
     if normalise:
         parts = () if isinstance(term, ConvexSet) else Sum(term).parts
         degrees = {DEGREES.get(type(part.function)) for part in parts}

@@ -76,7 +76,8 @@ def _partners(entry: Entry, others: Sequence[Entry], by_rank: bool) -> list[Entr
     """Choose, one by one, the few entries that together account for another. There may be none."""
     columns = np.column_stack([each.draws.ravel() for each in (entry, *others)])
     columns = stats.zscore(stats.rankdata(columns, axis=0) if by_rank else columns)
-    rest, candidates = columns[:, 0], columns[:, 1:]
+    rest = columns[:, 0]
+    candidates = columns[:, 1:]
     chosen = []
     for _ in range(min(_RIDGE_PARTNERS, len(others))):
         squares = (candidates**2).sum(axis=0) + np.finfo(float).eps

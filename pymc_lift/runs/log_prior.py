@@ -8,16 +8,28 @@ import pymc as pm
 from xarray import Dataset
 
 from pymc_lift.errors import InputError, quote
+from pymc_lift.graph.joint.demands import find_demands
 from pymc_lift.graph.model.deterministics import evaluate
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.priors.roles import Role
+from pymc_lift.graph.tensors.nodes import ancestry
 from pymc_lift.runs.results import SAMPLE_DIMS, Result
+
+
+def _only_forbids(model: ModelGraph, role: Role) -> bool:
+    """Tell a constraint from a penalty, even from one that is a finite step at a test."""
+    if not role.is_hard:
+        return False
+    rest = find_demands(model, role.factor)[0]
+    return not any(
+        getattr(node, "dtype", "") == "bool" for node in ancestry([rest], model.graph.masks.get)
+    )
 
 
 def penalties_of(model: ModelGraph) -> dict[str, Role]:
     """Return the Potentials that are more than constraints, by name."""
     roles = (Role.of(model, factor) for factor in model.factors if factor.is_potential)
-    return {role.factor.name: role for role in roles if not role.is_hard}
+    return {role.factor.name: role for role in roles if not _only_forbids(model, role)}
 
 
 def _at_draws(model: ModelGraph, roles: Sequence[Role], posterior: Dataset) -> dict[str, tuple]:

@@ -57,6 +57,16 @@ def test_a_potential_that_may_be_a_likelihood_can_be_left_out():
             pl.compute_log_prior(result, var_names=["y"])
 
 
+def test_a_finite_step_is_a_penalty_and_a_set_is_not():
+    result = pl.sample(model=lasso(), **RUN)
+    with lasso() as model, pytest.warns(UserWarning, match="counts 'step' as prior"):
+        pm.Potential("step", -2.0 * (model["b"] > 0.2))
+        pl.add_term("box", convex.Box(0, 9), model["b"])
+        group = pl.compute_log_prior(result).log_prior
+    assert set(group.data_vars) == {"b", "lasso", "step"}
+    np.testing.assert_array_equal(group["step"], -2.0 * (result.posterior["b"].values > 0.2))
+
+
 def test_lp_beside_a_discrete_step():
     with pm.Model():
         pm.Laplace("b", pm.Bernoulli("z", 0.3), 1)
