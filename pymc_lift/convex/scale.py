@@ -36,8 +36,15 @@ class Scale:
     def log_density(self, s: float) -> float:
         """Return the part of the log-density that the moving terms leave out."""
         log = np.log(s)
-        prior = self.rate * s**self.order + self.tail * np.log1p(s**2 / self.width)
-        return float(self.power * log - prior - self.precision * (log - self.centre) ** 2 / 2)
+        return float(-self.energy_of_log(log)[0] - log)
+
+    def energy_of_log(self, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return minus that part for the logarithm of s, with its Jacobian, and the slope."""
+        decay, ratio = self.rate * np.exp(self.order * log), np.exp(2 * log) / self.width
+        pull = self.precision * (log - self.centre)
+        prior = decay + self.tail * np.log1p(ratio) + pull * (log - self.centre) / 2
+        slope = self.order * decay + 2 * self.tail * ratio / (1 + ratio) + pull
+        return prior - (self.power + 1) * log, slope - (self.power + 1)
 
 
 def weights_at(weights: np.ndarray, scales: Sequence[Scale], logs: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Where a chain starts on a target that is not log-concave."""
+"""Random points inside a target's set, for chains and climbs to start from."""
 
-import time
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 from scipy.optimize import minimize
@@ -12,11 +12,12 @@ from pymc_lift.errors import InfeasibleError, InputError, quote
 from pymc_lift.geometry.interior.search import find_interior
 from pymc_lift.geometry.metric.precision import squares
 from pymc_lift.geometry.metric.stiffness import Stiffness
+from pymc_lift.geometry.survey import Survey
 from pymc_lift.native import matrices
 
 _TRIES, _SEARCHES = 60, 30
-# Slow searches stop sooner: once their number times the seconds that they took passes this.
-_PATIENCE = 100.0
+# Long searches stop sooner: once their number times their evaluations passes this.
+_PATIENCE = 400_000
 _SPREADS = 1.0, 1.0, 0.3, 2.0, 0.05, 4.0
 _MARGINS = 0.1, 1e-3, 1e-6
 
@@ -51,13 +52,26 @@ def _scatter(target: Target, u: np.ndarray, step: np.ndarray) -> np.ndarray:
     return u
 
 
-def _enter(target: Target, start: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Lower the squared shortfall of all constraints until none is broken, or else give up."""
-    walls = target.walls
+def near_centre(survey: Survey, rng: np.random.Generator) -> np.ndarray:
+    """Return a random x inside, about as far from a log-concave target's centre as a draw is."""
+    target, u = survey.target, survey.centre
+    if target.dim:
+        step = survey.stiffness.diagonal(target) ** -0.5 * rng.uniform(-2, 2, u.size)
+        u = _scatter(target, u, step)
+    return survey.reduction.expand(u)
+
+
+def enter(target: Target, start: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, int]:
+    """Lower the squared shortfall of all constraints until none is broken, or else give up.
+
+    Return the point, and the number of evaluations.
+    """
+    walls, calls = target.walls, count()
     lengths = np.sqrt(squares(matrices.tidy(matrices.scale_columns(walls.matrix, widths).T)))
     room = np.minimum(-0.5 * walls.image(start) / lengths, 0.1)
 
     def objective(y: np.ndarray, terms: list[Term], share: float) -> tuple[float, np.ndarray]:
+        next(calls)
         u = start + widths * y
         if _is_inside(target, u) and _is_defined(target, u):
             raise _Inside(u)
@@ -86,8 +100,8 @@ def _enter(target: Target, start: np.ndarray, widths: np.ndarray) -> np.ndarray:
                 terms.append(replace(term, function=shortfall, weight=unit**-2))
             y = minimize(objective, y, (terms, 10 * margin), "L-BFGS-B", True, options=options).x
     except _Inside as found:
-        return found.u
-    return start
+        return found.u, next(calls)
+    return start, next(calls)
 
 
 def find_start(
@@ -101,16 +115,16 @@ def find_start(
         return guess
     centre = find_interior(replace(target, remainder=(), curved=()), guess)
     widths = np.minimum(stiffness.diagonal(target) ** -0.5, np.maximum(0.1 * np.abs(centre), 1.0))
-    started, searches, undefined = time.perf_counter(), 0, None
+    searches = spent = 0
+    undefined = None
     for k in range(_TRIES):
         step = _SPREADS[k % len(_SPREADS)] * widths * rng.uniform(-1, 1, centre.size)
         u = _scatter(target, centre, step * (k < _TRIES - 1))
-        if not _is_inside(target, u):
-            tired = searches * (time.perf_counter() - started) > _PATIENCE
-            if searches < _SEARCHES and not tired:
-                searches += 1
-                undefined = undefined if _is_defined(target, u) else u
-                u = _enter(target, u, widths)
+        if not _is_inside(target, u) and searches < _SEARCHES and searches * spent <= _PATIENCE:
+            undefined = undefined if _is_defined(target, u) else u
+            u, evaluations = enter(target, u, widths)
+            searches += 1
+            spent += evaluations
         if _is_inside(target, u):
             if _is_defined(target, u):
                 return u
