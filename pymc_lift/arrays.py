@@ -14,6 +14,7 @@ from pymc_lift.convex.sets import ConvexSet
 from pymc_lift.convex.sums import Summand
 from pymc_lift.errors import InputError
 from pymc_lift.evidence.cooling import Cooling
+from pymc_lift.geometry.mode.start import near_centre
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel.options import Options, check_count
 from pymc_lift.kernel.sampler import Sampler
@@ -94,10 +95,16 @@ def sample_target(
         cools = isinstance(start, str) and survey.target.dim
         cooling = Cooling(survey, settings) if cools else None
     names = list(dict.fromkeys([*target.walls.names, *(region.name for region in target.regions)]))
+    is_given = start is not None and survey.target.contains(survey.reduction.contract(x))
 
     def make_job(_: int, rng: np.random.Generator) -> Job:
         with one_blas_thread(), announce_compilation():
-            first = cooling.draw(rng) if cooling else x
+            if cooling:
+                first = cooling.draw(rng)
+            elif is_given:
+                first = x
+            else:
+                first = near_centre(survey, rng)
         return Job(Sampler(survey, settings, names=names), first, (), rng, plan)
 
     chains_made, tuning_steps, error = run_chains(make_job, plan)

@@ -10,7 +10,6 @@ import pymc as pm
 from rich.theme import Theme
 
 from pymc_lift.errors import quote
-from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Listing, Point, Reading, listed, read_model
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.sampler import Sampler
@@ -20,13 +19,15 @@ from pymc_lift.runs.bambi import warn_of_centring
 from pymc_lift.runs.calls import initial_points
 from pymc_lift.runs.chains import Job, Outcome, Plan, Seed, run_chains
 from pymc_lift.runs.convergence import check_draws
+from pymc_lift.runs.coverage import missed_modes
 from pymc_lift.runs.fallback import run_pymc
 from pymc_lift.runs.feasibility import check_chains
-from pymc_lift.runs.preparation import Start, default_start, prepare, start_at, warn_of_masses
+from pymc_lift.runs.preparation import prepare, warn_of_masses
 from pymc_lift.runs.recording import Recorder, recorded
 from pymc_lift.runs.rescue import carrying, sparing_draws
 from pymc_lift.runs.results import Result, Values, check_names
 from pymc_lift.runs.runaway import LATE_DRAWS, runaway_advice
+from pymc_lift.runs.starts import Start, Starts, default_start, start_at
 from pymc_lift.step import LiftedProximal
 
 Initvals = Mapping | Sequence[Mapping | None] | str | None
@@ -56,11 +57,20 @@ def _left_out(
     return [rv.name for rv in model.free_RVs if model.rvs_to_values[rv] not in own]
 
 
+def _named(model: pm.Model, initvals: Initvals, chain: int) -> list[str]:
+    """Name the variables for which the user gave a chain a start."""
+    given = initvals[chain] if isinstance(initvals, Sequence) else initvals
+    stated = (rv for rv, value in model.rvs_to_initial_values.items() if value is not None)
+    return [getattr(key, "name", key) for key in (*stated, *(given or ()))]
+
+
 def _run_kernel(
-    reading: Reading, survey: Survey, starts: Sequence[Start], settings: Options, plan: Plan
+    starts: Starts, wishes: Sequence[np.ndarray], settings: Options, plan: Plan
 ) -> Outcome:
+    reading, survey = starts.reading, starts.survey
+
     def make_job(chain: int, rng: np.random.Generator) -> Job:
-        x, logs, scatter = starts[chain]
+        x, logs, scatter = starts.choose(rng, wishes[chain] if wishes else None, chain)
         names = reading.constraint_names
         sampler = Sampler(survey, settings, reading.weights, reading.scales, names)
         return Job(sampler, x, logs, rng, plan, scatter)
@@ -196,13 +206,17 @@ def sample(
         warn_of_masses(model)
         recorder = Recorder(model, reading, variables, plan, conversion)
         recorder.rehearse(survey, start)
-        starts = [start_at(reading, point) for point in points] or [start] * plan.chains
-        outcome = _run_kernel(reading, survey, starts, settings, plan)
+        starts = Starts(reading, survey)
+        wishes = [starts.wished(at, _named(model, initvals, k)) for k, at in enumerate(points)]
+        outcome = _run_kernel(starts, wishes, settings, plan)
         free = [reading.split(chain.points, chain.logs) for chain in outcome.chains]
         result = recorder.result(outcome, free, time.perf_counter() - started)
         if outcome.error is not None:
             raise carrying(outcome.error, result)
         with sparing_draws():
             _check(reading, free, plan, compute_convergence_checks)
-            health.report(survey, [chain[plan.warmup :] for chain in outcome.chains])
+            kept = [chain[plan.warmup :] for chain in outcome.chains]
+            health.report(survey, kept)
+            if message := missed_modes(starts, (np.hstack([k.points, k.logs]) for k in kept)):
+                _log.warning(message)
     return result

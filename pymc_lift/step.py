@@ -25,12 +25,14 @@ from pymc_lift.runs import feasibility, health
 from pymc_lift.runs.bambi import refuse_shifted_constraints
 from pymc_lift.runs.calls import Call, current_call
 from pymc_lift.runs.log_prior import penalties_of
-from pymc_lift.runs.preparation import prepare, start_at, survey_block, warn_of_masses
+from pymc_lift.runs.opening import Opening
+from pymc_lift.runs.preparation import prepare, survey_block, warn_of_masses
 from pymc_lift.runs.recording import recorded
 from pymc_lift.runs.rescue import mention_draws
 from pymc_lift.runs.results import check_names, stat_types
 from pymc_lift.runs.rounding import RoundingGuard
 from pymc_lift.runs.runaway import positive_scalars, runaway_advice
+from pymc_lift.runs.starts import start_at
 
 Point: TypeAlias = dict[str, np.ndarray]
 Stats: TypeAlias = dict[str, object]
@@ -169,6 +171,8 @@ class LiftedProximal(BlockedStep):
         self.stats_dtypes_shapes["warning"] = (health.SamplerWarning, None)
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         self._sampler = None if survey is None else self._sampler_on(survey)
+        self._opening: Opening | None = Opening(reading, survey)
+        self._is_opening_due = False
         warn_of_masses(model)
         if joint is None and not reading.is_joint:
             _recommend_joint(reading)
@@ -207,7 +211,7 @@ class LiftedProximal(BlockedStep):
     def set_rng(self, rng: RandomGenerator) -> None:
         """Start a chain with this generator. PyMC 5 calls this."""
         self.rng = get_random_generator(rng, copy=False)
-        self.tune = True
+        self.tune = self._is_opening_due = True
         self.reset_tuning()
 
     def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
@@ -219,13 +223,20 @@ class LiftedProximal(BlockedStep):
         target = reading.target if reading.moves >= Change.OFFSETS else sampler.survey.source
         sampler.follow(target, reading.weights, x)
 
+    def _fitted(self, point: Point, sampler: Sampler | None) -> Sampler:
+        """Return the sampler, or a new one if its survey no longer holds."""
+        reading = self._reading
+        if sampler is None or not sampler.survey.fits(reading.target):
+            start = start_at(reading, point)
+            survey = survey_block(reading, start.x, self.options.keeps_roles, start.logs)
+            sampler = self._sampler = self._sampler_on(survey)
+        return sampler
+
     def _begin(self, point: Point, sampler: Sampler | None) -> Sampler:
         """Start a chain, or resume a stored one. Only a start may move a point into the set."""
         reading = self._reading
         start = start_at(reading, point)
-        if sampler is None or not sampler.survey.fits(reading.target):
-            survey = survey_block(reading, start.x, self.options.keeps_roles, start.logs)
-            sampler = self._sampler = self._sampler_on(survey)
+        sampler = self._fitted(point, sampler)
         self._follow(sampler, start.x)
         if not self.latest:
             sampler.start(start.x, start.logs, self.rng, start.scatter)
@@ -242,16 +253,27 @@ class LiftedProximal(BlockedStep):
         sampler.restore(state)
         return sampler
 
+    def _update(self, point: Point) -> None:
+        """Follow the data and the other variables, and forget what that outdates."""
+        change = self._reading.update(point, thorough=not self.latest)
+        if change == Change.DATA:
+            self._sampler = self._opening = None
+            self.latest = {}
+        if change:
+            self._constant = None
+
+    def _open(self, point: Point) -> Point:
+        """Return a start of its own for a chain of `pymc.sample`."""
+        self._update(point)
+        if self._opening is None:
+            self._opening = Opening(self._reading, self._fitted(point, self._sampler).survey)
+        return self._opening.open(point, self.rng)
+
     def _receive(self, point: Point) -> Sampler:
         """Bring the sampler to the point, and to the data and other variables as they are."""
         reading = self._reading
         restored, self._restored = self._restored, {}
-        change = reading.update(point, thorough=not self.latest)
-        if change == Change.DATA:
-            self._sampler = None
-            self.latest = {}
-        if change:
-            self._constant = None
+        self._update(point)
         if not self.latest:
             return self._begin(point, self._sampler)
         sampler = self._resume(point, restored) if restored else self._sampler
@@ -267,8 +289,9 @@ class LiftedProximal(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         """Return the next point and the draw's statistics."""
+        is_opening, self._is_opening_due = self._is_opening_due, False
         if not self.latest:
-            return self._step(point)
+            return self._step(self._open(point) if is_opening else point)
         try:
             moved, (stats,) = self._step(point)
             # The point that we are handed is the one that was recorded, after all other steps.
@@ -321,6 +344,9 @@ class LiftedProximal(BlockedStep):
         self.kept += 1
         if self.warned:
             return None
+        if self._opening and (missed := self._opening.watch(point)):
+            self.warned = True
+            return health.as_advice(missed)
         self._recent.append(draw.points[0])
         if self.kept != health.FIRST_CHECK and self.kept % _BETWEEN_CHECKS:
             return None

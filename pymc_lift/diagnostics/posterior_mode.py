@@ -21,7 +21,8 @@ from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs.chains import Job, Plan
-from pymc_lift.runs.preparation import Start, default_start, prepare, survey_block
+from pymc_lift.runs.preparation import prepare, survey_block
+from pymc_lift.runs.starts import Start, default_start
 
 
 def find_mode(

@@ -81,7 +81,7 @@ class Density:
     @cached_property
     def cells(self) -> list[Cell]:
         """The regions in which chains mix, with their pilot runs."""
-        return explore(self._work, self.survey) if self.dim else []
+        return explore(self._work, self.survey, self.reading) if self.dim else []
 
     def _level(self, survey: Survey, source: Target, u: np.ndarray) -> Average:
         """Return what a survey of ``source`` lacks of the model's log-probability."""
@@ -152,7 +152,7 @@ class Density:
             except InfeasibleError:
                 continue
             if survey.target.dim == self.dim > 0:
-                cells = explore(self._work, survey)
+                cells = explore(self._work, survey, self.reading)
                 level = self._level(survey, piece, cells[0].draws[0, -1])
                 pieces.append((log_integral(self._work, survey, cells), level))
         if not pieces:

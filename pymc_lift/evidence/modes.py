@@ -1,20 +1,24 @@
 """Pilot chains on a target, and its division into cells where they do not meet."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pymc_lift.convex.target import Rows, Target
-from pymc_lift.errors import InfeasibleError, quote
+from pymc_lift.errors import quote
 from pymc_lift.evidence.streams import Chain
 from pymc_lift.evidence.work import Work
+from pymc_lift.geometry.mode.scouting import BUDGET
+from pymc_lift.geometry.mode.start import near_centre
 from pymc_lift.geometry.survey import Survey
+from pymc_lift.graph import Reading
+from pymc_lift.runs.starts import Starts
 
-SCOUTS = 8
-_NEGLIGIBLE = 40.0  # nats under the best mode, by a rough measure of mass
+_BUDGET = 10 * BUDGET  # every mode counts, and an integral takes many more draws than a run does
+_NEGLIGIBLE = 1e-3  # a share of the mass that is well under the usual error
+_LEAST_CHAINS, _MOST_CHAINS = 6, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +51,13 @@ def _meet(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(one.mean() - other.mean() < one.std() + other.std())
 
 
-def _rough_mass(target: Target, draws: np.ndarray) -> float:
-    logs = target.log_density(draws[:: len(draws) // 50])
-    return float(np.median(logs) + np.log(np.maximum(draws.std(axis=0), 1e-300)).sum())
-
-
-def _scouts(work: Work, target: Target, labels: np.ndarray, starts: np.ndarray) -> list[Cell]:
-    """Run a chain from each start that leads into the set, and keep those that find any mass."""
-    surveys = []
-    for start in starts:
-        with suppress(InfeasibleError):
-            surveys.append(Survey(target, start, labels))
-    surveys = surveys if len(surveys) > 1 else [Survey(target, starts[0], labels)] * 2
-    chains = [work.chain(survey, survey.centre) for survey in surveys]
-    draws = work.take(chains, pilot_draws(target.dim))
-    masses = np.array([_rough_mass(target, each) for each in draws])
-    kept = masses >= masses.max() - _NEGLIGIBLE - target.dim / 2
-    for k in np.flatnonzero(~kept):
-        work.discard(chains[k])
-    return [Cell(target, surveys[k], [chains[k]], draws[k : k + 1]) for k in np.flatnonzero(kept)]
+def _first_points(work: Work, starts: Starts) -> np.ndarray:
+    """Return a u for each pilot chain, with one or more in each mode that was found to matter."""
+    modes, rng = starts.modes.above(_NEGLIGIBLE)[:_MOST_CHAINS], work.generator()
+    if not modes:
+        return np.array([starts.to_z(starts.usual)] * _LEAST_CHAINS)
+    turns = range(max(len(modes), _LEAST_CHAINS))
+    return np.array([starts.about(modes[k % len(modes)], rng) for k in turns])
 
 
 def _borders(groups: Sequence[np.ndarray], own: int) -> Rows:
@@ -77,37 +69,41 @@ def _borders(groups: Sequence[np.ndarray], own: int) -> Rows:
     return Rows.named(normals, -np.sum(normals * (others + means[own]) / 2, axis=1), "modes")
 
 
-def explore(work: Work, survey: Survey, guesses: np.ndarray | None = None) -> list[Cell]:
-    """Divide a surveyed target, in its reduced coordinates, into cells that cover it.
+def whole_cell(work: Work, survey: Survey) -> Cell:
+    """Return a log-concave target, in its reduced coordinates, as one cell."""
+    work.show("Pilot run")
+    rng, reduction = work.generator(), survey.reduction
+    starts = reduction.contract(np.array([near_centre(survey, rng) for _ in range(2)]))
+    return _cell(work, survey.target, survey.labels[reduction.free], starts)
 
-    A log-concave target is one cell. Any other is scouted from scattered starts, or from
-    ``guesses`` at x, and cut by planes between the groups of chains that never meet.
+
+def explore(work: Work, survey: Survey, reading: Reading) -> list[Cell]:
+    """Divide a surveyed target over a reading's x, in its reduced coordinates, into cells.
+
+    Chains set out from each mode that scouting finds, and planes are put between the groups of
+    them that never meet.
     """
     target, labels = survey.target, survey.labels[survey.reduction.free]
-    work.show("Pilot run")
     if target.is_convex:
-        return [_cell(work, target, labels, np.array([survey.centre] * 2))]
-    if guesses is None:
-        scatter = work.generator().uniform(-2, 2, (SCOUTS // 2, target.dim))
-        starts = np.vstack([survey.centre + scatter, -survey.centre - scatter])
-    else:
-        starts = survey.reduction.contract(guesses)
-    scouts = _scouts(work, target, labels, np.vstack([survey.centre, starts]))
-    draws = np.concatenate([scout.draws for scout in scouts])
+        return [whole_cell(work, survey)]
+    work.show("Looking for modes")
+    first = _first_points(work, Starts(reading, survey, _BUDGET))
+    work.show("Pilot run")
+    pilot = _cell(work, target, labels, first)
+    draws = pilot.draws
     met = np.array([[_meet(first, second) for first in draws] for second in draws])
     count, numbers = connected_components(met, False)
-    if count == 1 and len(scouts) > 1:
-        return [replace(scouts[0], chains=[scout.chains[0] for scout in scouts], draws=draws)]
-    if count > 1:
-        work.doubts.append(
-            f"The density of {quote(labels)} has {count} parts that the chains do not move "
-            "between. Their masses were added, but a part that no chain found would be missing."
-        )
+    if count == 1:
+        return [pilot]
+    work.doubts.append(
+        f"The density of {quote(labels)} has {count} parts that the chains do not move "
+        "between. Their masses were added, but a part that was not found would be missing."
+    )
     groups, cells = [draws[numbers == k] for k in range(count)], []
     for k, group in enumerate(groups):
         walls = Rows.join([target.walls, _borders(groups, k)], target.dim)
         points = group.reshape(-1, target.dim)
-        points = points[(walls.image(points) < 0).all(axis=1)] if count > 1 else points
+        points = points[(walls.image(points) < 0).all(axis=1)]
         starts = work.generator().choice(points if len(points) else group[0], 4)
         cells.append(_cell(work, replace(target, walls=walls), labels, starts))
     return cells

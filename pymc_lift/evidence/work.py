@@ -49,10 +49,6 @@ class Work:
         self._chains.append(Chain(survey, start, 200 if plain else 700, self.generator()))
         return self._chains[-1]
 
-    def discard(self, chain: Chain) -> None:
-        """Forget a chain that found nothing, so that its troubles raise no doubt."""
-        self._chains.remove(chain)
-
     def stop(self) -> None:
         """Make every thread return soon."""
         self._stopped = True

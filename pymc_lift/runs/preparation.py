@@ -17,17 +17,10 @@ from pymc_lift.graph import Change, Listing, Point, Reading, read_model
 from pymc_lift.graph.checks.masses import mass_notes
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread
+from pymc_lift.runs.starts import Start, default_start
 
 _CHECKED_POINTS = 4
 _log = logging.getLogger("pymc")
-
-
-class Start(NamedTuple):
-    """A guess at x and the scales' logarithms. A chain may ``scatter`` from one that we made up."""
-
-    x: np.ndarray
-    logs: np.ndarray
-    scatter: bool
 
 
 class Prepared(NamedTuple):
@@ -36,23 +29,6 @@ class Prepared(NamedTuple):
     reading: Reading
     survey: Survey | None
     start: Start
-
-
-def default_start(reading: Reading) -> Start:
-    """Return the start of a chain for which the user gave none."""
-    coordinates = reading.coordinates
-    x = np.zeros(reading.dim) if reading.target.is_convex else coordinates.typical_x()
-    return Start(x, coordinates.typical_logs(), True)
-
-
-def start_at(reading: Reading, point: Point) -> Start:
-    """Return the start of a chain at one of PyMC's points."""
-    with np.errstate(all="ignore"):
-        x, logs = reading.coordinates.decode(point)
-    if reading.target.is_convex:
-        return Start(x, logs, False)
-    usual, known = reading.coordinates.typical_x(), np.isfinite(x)
-    return Start(np.where(known, x, usual), logs, np.allclose(x[known], usual[known], 1e-5))
 
 
 def warn_of_masses(model: pm.Model) -> None:

@@ -17,8 +17,8 @@ from pymc_lift.kernel.chain import STATS
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.runs.chains import Outcome, Plan
 from pymc_lift.runs.log_prior import compute_log_prior
-from pymc_lift.runs.preparation import Start
 from pymc_lift.runs.results import Cost, Result, Values, to_result, with_model_logp
+from pymc_lift.runs.starts import Start
 
 _COMPILED_GROUPS = ("log_likelihood", "log_prior")
 _REHEARSED_DRAWS = 4

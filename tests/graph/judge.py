@@ -18,7 +18,8 @@ from pymc_lift.graph import read_model
 from pymc_lift.graph.compiled.programs import Program, program_for
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.tensors.nodes import untraced
-from pymc_lift.runs.preparation import default_start, survey_block
+from pymc_lift.runs.preparation import survey_block
+from pymc_lift.runs.starts import default_start
 
 # PyTensor's own evaluation of PyMC's own graph, with no rewrite and none of our code.
 PLAIN = Mode(linker="py", optimizer=None)
