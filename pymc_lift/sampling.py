@@ -4,13 +4,14 @@ import logging
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from functools import cache
 
 import numpy as np
 import pymc as pm
 from rich.theme import Theme
 
 from pymc_lift.errors import quote
-from pymc_lift.graph import Listing, Point, Reading, listed, read_model
+from pymc_lift.graph import Listing, Point, Reading
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.runs import health
@@ -28,7 +29,7 @@ from pymc_lift.runs.rescue import carrying, sparing_draws
 from pymc_lift.runs.results import Result, Values, check_names
 from pymc_lift.runs.runaway import LATE_DRAWS, runaway_advice
 from pymc_lift.runs.starts import Start, Starts, default_start, start_at
-from pymc_lift.step import LiftedProximal
+from pymc_lift.step import step_along
 
 Initvals = Mapping | Sequence[Mapping | None] | str | None
 _SEEDS = 2**30  # as in pymc.sample
@@ -43,18 +44,6 @@ def _points(
         return []
     seeds = [int(rng.spawn(1)[0].integers(_SEEDS)) for rng in plan.generators()]
     return initial_points(model, initvals, seeds)
-
-
-def _left_out(
-    model: pm.Model, vars: Listing, assume_convex: Listing, joint: bool | None
-) -> list[str]:
-    """Name the variables that the kernel is not to update."""
-    if joint is False:
-        reading = read_model(model, vars, assume_convex)
-        return [name for name in reading.left_out if name not in {s.name for s in reading.scales}]
-    chosen = model.continuous_value_vars if vars is None else listed(vars)
-    own = {model.rvs_to_values.get(given, given) for given in chosen if hasattr(given, "owner")}
-    return [rv.name for rv in model.free_RVs if model.rvs_to_values[rv] not in own]
 
 
 def _named(model: pm.Model, initvals: Initvals, chain: int) -> list[str]:
@@ -167,32 +156,35 @@ def sample(
         initvals = {variable.name: initvals for variable in model.free_RVs}
     warn_of_centring(model)
     with silenced(quiet):
-        unserved = _left_out(model, vars, assume_convex, joint) + arguments.need_pymc
-        if not unserved:
+        whole_chains = not arguments.need_pymc
+        points = cache(lambda: _points(model, initvals, plan))
+
+        def find_start(reading: Reading) -> Start:
+            if reading.left_out or not whole_chains:
+                return default_start(reading)
+            plan.check_size(reading.dim)
             check_names(model, variables, conversion)
-            points = _points(model, initvals, plan)
+            return start_at(reading, points()[0]) if points() else default_start(reading)
 
-            def find_start(reading: Reading) -> Start:
-                plan.check_size(reading.dim)
-                return start_at(reading, points[0]) if points else default_start(reading)
-
-            block = None if joint is False else vars
-            roles = settings.keeps_roles
-            reading, survey, start = prepare(
-                model, block, assume_convex, joint or True, keep_roles=roles, find_start=find_start
-            )
-            unserved = list(reading.left_out)
-        if unserved:
+        reading, survey, start = route = prepare(
+            model,
+            vars,
+            assume_convex,
+            joint,
+            whole_chains=whole_chains,
+            keep_roles=settings.keeps_roles,
+            find_start=find_start,
+        )
+        if unserved := [*reading.left_out, *arguments.need_pymc]:
             without = "" if executor is None else ", without the executor"
             _log.warning(
                 f"pymc-lift's kernel cannot take {quote(unserved)}, so sampling falls back to "
                 f"pm.sample with a LiftedProximal step{without}."
             )
-            for_step: dict = arguments.options | {"assume_convex": assume_convex}
             names = [v.name for v in variables if v.name in model.named_vars]
             return run_pymc(
                 model,
-                LiftedProximal(vars, joint=joint, model=model, **for_step),
+                step_along(route, settings, model),
                 plan,
                 arguments,
                 initvals=initvals,
@@ -207,7 +199,7 @@ def sample(
         recorder = Recorder(model, reading, variables, plan, conversion)
         recorder.rehearse(survey, start)
         starts = Starts(reading, survey)
-        wishes = [starts.wished(at, _named(model, initvals, k)) for k, at in enumerate(points)]
+        wishes = [starts.wished(at, _named(model, initvals, k)) for k, at in enumerate(points())]
         outcome = _run_kernel(starts, wishes, settings, plan)
         free = [reading.split(chain.points, chain.logs) for chain in outcome.chains]
         result = recorder.result(outcome, free, time.perf_counter() - started)

@@ -17,6 +17,7 @@ from rich.table import Column
 from pymc_lift.errors import InputError, quote
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Change, Listing, Reading
+from pymc_lift.graph.assembly.released import recommendation
 from pymc_lift.kernel.chain import DIVERGING, ENERGY, LP, STATS
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import Options
@@ -26,7 +27,7 @@ from pymc_lift.runs.bambi import refuse_shifted_constraints
 from pymc_lift.runs.calls import Call, current_call
 from pymc_lift.runs.log_prior import penalties_of
 from pymc_lift.runs.opening import Opening
-from pymc_lift.runs.preparation import prepare, survey_block, warn_of_masses
+from pymc_lift.runs.preparation import Route, prepare, survey_block, warn_of_masses
 from pymc_lift.runs.recording import recorded
 from pymc_lift.runs.rescue import mention_draws
 from pymc_lift.runs.results import check_names, stat_types
@@ -142,9 +143,15 @@ class LiftedProximal(BlockedStep):
         self.options = Options.checked(**named, **options)
         model = pm.modelcontext(model)
         keep_roles = self.options.keeps_roles
-        reading, survey, _ = prepare(
+        route = prepare(
             model, vars, assume_convex, joint, point=initial_point, keep_roles=keep_roles
         )
+        self._set_up(route, model, rng, blocked)
+        if joint is None and (advice := recommendation(route.reading)):
+            _log.info(advice)
+
+    def _set_up(self, route: Route, model: pm.Model, rng: RandomGenerator, blocked: bool) -> None:
+        reading, survey, _ = route
         if reading.exact_equalities and reading.left_out:
             raise InputError(
                 f"{quote(reading.exact_equalities)} asks for an exact equality, which rounding "
@@ -174,8 +181,6 @@ class LiftedProximal(BlockedStep):
         self._opening: Opening | None = Opening(reading, survey)
         self._is_opening_due = False
         warn_of_masses(model)
-        if joint is None and not reading.is_joint:
-            _recommend_joint(reading)
         self.tune = True
         self.reset_tuning()
 
@@ -411,15 +416,9 @@ def _hidden(reading: Reading, beside_nuts: bool) -> Sequence[str]:
     return ("lp",) if reading.is_joint and not beside_nuts else _WHOLE
 
 
-def _recommend_joint(reading: Reading) -> None:
-    """Say so if NUTS is left a variable that moves a wall, or a scale."""
-    moving = 0
-    for each in reading.division.tracker.readings:
-        if each.constrains:
-            moving |= each.mask
-    names = [v.name for v in reading.model.among(moving) if v.continuous]
-    if names := names + [scale.name for scale in reading.scales]:
-        _log.info(
-            f"pymc-lift leaves {quote(names)} to another step. LiftedProximal(joint=True) "
-            "samples everything together, and is usually faster."
-        )
+def step_along(route: Route, options: Options, model: pm.Model) -> LiftedProximal:
+    """Return the step of a route that is already decided."""
+    step = BlockedStep.__new__(LiftedProximal, route.reading.value_vars, model=model)
+    step.options = options
+    step._set_up(route, model, rng=None, blocked=True)
+    return step

@@ -14,9 +14,11 @@ from rich.text import Text
 
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.target import Target
-from pymc_lift.errors import NotLogConcaveError, quote
-from pymc_lift.graph import Listing, Reading, read_model
+from pymc_lift.errors import LiftError, NotLogConcaveError, quote
+from pymc_lift.graph import Listing, Reading
 from pymc_lift.graph.checks.masses import mass_notes
+from pymc_lift.runs.preparation import prepare
+from pymc_lift.runs.starts import Start, default_start
 
 _TREATMENTS = {"f": "lifted", "h": "lifted", "K": "wall", "r": "remainder"}
 
@@ -159,23 +161,45 @@ def _guarantee(reading: Reading) -> str:
     return "The paper's guarantee covers this model, which is log-concave."
 
 
+def _route(
+    model: pm.Model, vars: Listing, assumed: Listing, joint: bool | None, whole_chains: bool
+) -> tuple[Reading | None, str | None]:
+    """Return the reading of a run, as far as it got, and the error that would stop the run."""
+    latest = None
+
+    def find_start(reading: Reading) -> Start:
+        nonlocal latest
+        latest = reading
+        return default_start(reading)
+
+    try:
+        prepare(model, vars, assumed, joint, whole_chains=whole_chains, find_start=find_start)
+    except LiftError as error:
+        if latest is None and not isinstance(error, NotLogConcaveError):
+            raise
+        return latest, str(error)
+    return latest, None
+
+
 def _describe(model: pm.Model, vars: Listing, assumed: Listing, joint: bool | None) -> Explanation:
-    readings: list[Reading] = []
-    for jointly in (None, True) if joint is None else (joint,):
-        try:
-            readings.append(read_model(model, vars, assumed, joint=jointly))
-        except NotLogConcaveError as error:
-            refusal = str(error)
-    if not readings:
+    step, refusal = _route(model, vars, assumed, joint, whole_chains=False)
+    if step is None:
         return Explanation({}, [], {}, refusal)
-    first, last = readings[0], readings[-1]
-    block = dict(Counter(first.labels)) | {scale.name: 1 for scale in first.division.scales}
-    left_out = dict(first.left_out)
-    for scale in first.scales if not first.is_joint else ():
-        left_out[scale.name] += " It acts only as a scale, so it can be updated exactly."
+    run = step
+    left_out = dict(step.left_out)
+    if left_out and not step.is_joint:
+        # `sample` is joint by default, though the step is not.
+        found, error = _route(
+            model, vars, assumed, True if joint is None else joint, whole_chains=True
+        )
+        if found is not None:
+            run, refusal = found, refusal or error
+        for scale in step.scales:
+            left_out[scale.name] += " It acts only as a scale, so it can be updated exactly."
+    block = dict(Counter(step.labels)) | {scale.name: 1 for scale in step.division.scales}
     notes = [note.text for note in mass_notes(model)]
-    terms = list(_terms(first))
-    return Explanation(block, terms, left_out, None, _treatments(last), _guarantee(last), notes)
+    terms = list(_terms(step))
+    return Explanation(block, terms, left_out, refusal, _treatments(run), _guarantee(run), notes)
 
 
 def explain(
@@ -191,7 +215,8 @@ def explain(
     The role of a term is f for a likelihood, h for a prior or a penalty, K for a constraint and
     r for the remainder. The block, the terms and the variables left out are those of
     `LiftedProximal`. The treatments and the guarantee are those of `sample`, which is joint
-    unless told otherwise.
+    unless told otherwise. The model is prepared just as for a run, so an empty set or an improper
+    posterior shows too.
 
     Parameters
     ----------

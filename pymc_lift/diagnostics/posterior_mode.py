@@ -1,7 +1,6 @@
 """The posterior mode of a PyMC model."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 
 import numpy as np
 import pymc as pm
@@ -9,12 +8,12 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_lift.convex.target import Target
-from pymc_lift.errors import InputError, NotLogConcaveError, quote
+from pymc_lift.errors import InputError, quote
 from pymc_lift.geometry.mode import minimiser
 from pymc_lift.geometry.mode.local import find_local_mode
 from pymc_lift.geometry.mode.scales import find_mode_with_scales
 from pymc_lift.geometry.survey import Survey
-from pymc_lift.graph import Reading, read_model
+from pymc_lift.graph import Reader, Reading
 from pymc_lift.kernel.chain import LP
 from pymc_lift.kernel.draws import Draws
 from pymc_lift.kernel.options import Options
@@ -60,11 +59,10 @@ def find_mode(
     model = pm.modelcontext(model)
     held = {getattr(key, "name", key): value for key, value in (given or {}).items()}
     block = _block(model, held)
-    reading = None
-    with suppress(NotLogConcaveError):
-        reading = read_model(model, block, assume_convex)
-    if reading is None:
+    reader = Reader(model, block, assume_convex)
+    if (choice := reader.choice()).refusal:
         return _local_mode(model, block, held, assume_convex)
+    reading = reader.lifted(choice)
     reading.hold(held)
     start = np.zeros(reading.dim)
     survey = survey_block(reading, start)

@@ -11,9 +11,10 @@ import pymc as pm
 from pymc_lift.convex.sets.custom import Excess
 from pymc_lift.convex.target import Target
 from pymc_lift.errors import InputError, NotLogConcaveError, quote
-from pymc_lift.graph import Change, Reading, read_model
+from pymc_lift.graph import Change, Reading
 from pymc_lift.graph.joint.demands import find_demands
 from pymc_lift.graph.tensors.nodes import Node
+from pymc_lift.runs.preparation import prepare
 from pymc_lift.runs.results import HITS, Result, Values, read_stat
 
 _MOST_DRAWS = 4000  # enough for a 5% quantile, and a moving wall is read again at each
@@ -145,9 +146,9 @@ def constraint_report(
     """
     model = pm.modelcontext(model)
     try:
-        reading = read_model(model, None, assume_convex, joint=True)
+        reading = prepare(model, None, assume_convex).reading
     except NotLogConcaveError:  # other steps may have sampled what the joint flight refuses
-        reading = read_model(model, None, assume_convex)
+        reading = prepare(model, None, assume_convex, joint=False).reading
     gaps = _gaps(reading)
     slacks = {**_gap_slacks(reading, gaps, result), **_set_slacks(reading, gaps, result)}
     tables = {name: table for name, slack in slacks.items() if len(table := _summary(slack))}

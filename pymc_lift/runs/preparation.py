@@ -1,19 +1,21 @@
-"""A model's block of variables, read, surveyed and checked against the model's own logp."""
+"""The route of a run: a block of variables, read, surveyed and checked against the logp."""
 
 import logging
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 
 from pymc_lift.convex.scale import weights_at
-from pymc_lift.errors import InfeasibleError, InputError, ModelMismatchError, NotLogConcaveError
+from pymc_lift.errors import InfeasibleError, InputError, ModelMismatchError
 from pymc_lift.geometry.compression import fold_gaussians
 from pymc_lift.geometry.properness.scales import check_scales
 from pymc_lift.geometry.survey import Survey
-from pymc_lift.graph import Change, Listing, Point, Reading, read_model
+from pymc_lift.graph import Change, Listing, Point, Reader, Reading
+from pymc_lift.graph.assembly.division import Wishes
 from pymc_lift.graph.checks.masses import mass_notes
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread
@@ -23,8 +25,11 @@ _CHECKED_POINTS = 4
 _log = logging.getLogger("pymc")
 
 
-class Prepared(NamedTuple):
-    """A reading, and its survey unless that must wait for the other variables to make room."""
+class Route(NamedTuple):
+    """How a model is sampled, as `sample`, the step, `explain` and the reports all see it.
+
+    There is no ``survey`` if that must wait for the other variables to make room.
+    """
 
     reading: Reading
     survey: Survey | None
@@ -58,50 +63,66 @@ def survey_block(
     return survey
 
 
+def _examine(reading: Reading, start: Start, keep_roles: bool) -> Route | ModelMismatchError:
+    """Return the route of a reading, or else what was misread."""
+    try:
+        return Route(reading, survey_block(reading, start.x, keep_roles, start.logs), start)
+    except InfeasibleError:
+        # A chain's own start may put the other variables where there is room.
+        if reading.moves < Change.OFFSETS:
+            raise
+        return Route(reading, None, start)
+    except ModelMismatchError as error:
+        return error
+
+
+def _serves_all(reader: Reader, joint: bool | None) -> bool:
+    """Tell whether the kernel may move every variable, as it does the scales beside a block."""
+    if joint is not False:
+        return len(reader.offered) == len(reader.graph.variables)
+    reading = reader.lifted(reader.choice())
+    return len(reading.scales) == len(reading.left_out)
+
+
 def prepare(
     model: pm.Model,
     vars: Listing = None,
     assume_convex: Listing = (),
     joint: bool | None = True,
     *,
+    whole_chains: bool = False,
     point: Point | None = None,
     keep_roles: bool = True,
     keep_scales: bool = True,
     find_start: Callable[[Reading], Start] = default_start,
-) -> Prepared:
-    """Read and survey a block. With ``joint=None`` it is joint only if it has to be.
+) -> Route:
+    """Decide the route of a step, or with ``whole_chains`` that of `sample`.
 
-    A term that was misread goes to the remainder, where PyTensor gives its value and gradient.
+    The kernel can run whole chains if the reading leaves nothing out. A term that was misread
+    goes to the remainder, where PyTensor gives its value and gradient.
     """
     if not (joint is None or isinstance(joint, bool | np.bool_)):
         raise InputError(f"joint must be True, False or None, not {joint!r}.")
-    distrusted: list[str] = []
+    joint = None if joint is None else bool(joint)
+    reader = Reader(model, vars, assume_convex)
+    if whole_chains and _serves_all(reader, joint):
+        if joint is False:
+            reader.offer(None)
+        joint = True
+    wishes = Wishes(keep_scales)
     while True:
-        try:
-            options = joint, keep_scales, distrusted
-            reading = read_model(model, vars, assume_convex, point, *options)
-        except NotLogConcaveError:
-            if joint is not None:
-                raise
+        reading = reader.read(joint, wishes)
+        if point is not None:
+            reading.update(point)
+        found = _examine(reading, find_start(reading), keep_roles)
+        if isinstance(found, ModelMismatchError):
+            if joint is False or found.term is None or found.term in wishes.distrusted:
+                raise found
+            _log.info(f"pymc-lift leaves '{found.term}' to PyTensor, since it could not read it.")
             joint = True
-            continue
-        if joint is None and reading.exact_equalities and reading.left_out:
-            joint = True
-            continue
-        start = find_start(reading)
-        try:
-            survey = survey_block(reading, start.x, keep_roles, start.logs)
-        except InfeasibleError:
-            # A chain's own start may put the other variables where there is room.
-            if reading.moves < Change.OFFSETS:
-                raise
-            return Prepared(reading, None, start)
-        except ModelMismatchError as error:
-            if joint is False or error.term is None or error.term in distrusted:
-                raise
-            _log.info(f"pymc-lift leaves '{error.term}' to PyTensor, since it could not read it.")
-            joint, distrusted = True, [*distrusted, error.term]
-            continue
-        if survey.target.dim or not reading.coordinates.scales:
-            return Prepared(reading, survey, start)
-        keep_scales = False  # a block that is one point has no kernel to update them in
+            wishes = replace(wishes, distrusted=wishes.distrusted | {found.term})
+        elif found.survey and not found.survey.target.dim and reading.coordinates.scales:
+            # A block that is one point has no kernel to update them in.
+            wishes = replace(wishes, keep_scales=False)
+        else:
+            return found

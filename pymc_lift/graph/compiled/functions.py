@@ -77,7 +77,7 @@ class ProgramFunction(Function):
         return [
             Failure(self.name_of(found.output), found.kind, int(oracle.failed[k]), found.detail)
             for k in np.flatnonzero(oracle.failed)
-            for found in self._findings(k, oracle.failed_at[k])
+            for found in self._findings(int(k), oracle.failed_at[k])
         ]
 
     @property
