@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 from pymc.distributions import transforms as tr
 
 from pymc_lift import constrain
-from pymc_lift.graph.tensors.nodes import untraced
 from tests.graph.families import CORES, DISCRETE, FAMILIES, RANGES, K, data, declare
 
 BATCHES = [(K,), (), (2, K), (K, K), (K, 1), (1,), (4,)]
@@ -300,7 +299,7 @@ class _Builder:
 
 def generate(choose):
     """Build a model, given a function that picks from a list. Return None if PyMC rejects it."""
-    with warnings.catch_warnings(), untraced():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             return _Builder(choose).build()

@@ -17,7 +17,6 @@ from pymc_lift.convex.scale import weights_at
 from pymc_lift.graph import read_model
 from pymc_lift.graph.compiled.programs import Program, program_for
 from pymc_lift.graph.model.factors import ModelGraph
-from pymc_lift.graph.tensors.nodes import untraced
 from pymc_lift.runs.preparation import survey_block
 from pymc_lift.runs.starts import default_start
 
@@ -208,7 +207,7 @@ def _judge(made, counts, joint, compiled):
 def judge(made, joint=False):
     """Return the outcome for a `Generated` model, and the points compared inside and outside."""
     counts = np.zeros(2, int)
-    with warnings.catch_warnings(), np.errstate(all="ignore"), untraced(), interpreted():
+    with warnings.catch_warnings(), np.errstate(all="ignore"), interpreted():
         warnings.simplefilter("ignore")
         try:
             return _judge(made, counts, joint, compiled=False), counts

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.step_methods import STEP_METHODS
@@ -15,7 +14,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_lift as pl
 from pymc_lift import convex
-from pymc_lift.graph.tensors.nodes import untraced
 from pymc_lift.native.settings import warning_filter
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs.arguments import silenced
@@ -31,7 +29,6 @@ def blas_threads():
     [
         (one_blas_thread, lambda: min(blas_threads())),
         (lambda: silenced(True), lambda: logging.getLogger("pymc").level),
-        (untraced, lambda: pytensor.config.traceback__limit),
     ],
 )
 def test_a_setting_lasts_until_the_last_call_ends(change, read):

@@ -15,7 +15,7 @@ from pymc_lift.graph.curvature.refusals import reason
 from pymc_lift.graph.model.coordinates import Point
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.model.variables import FreeVariable
-from pymc_lift.graph.tensors.nodes import Node, untraced
+from pymc_lift.graph.tensors.nodes import Node
 
 # Variables or their names, or one of them alone.
 Listing: TypeAlias = Iterable[Node | str] | Node | str | None
@@ -82,7 +82,6 @@ class Reader:
         Those that a block may hold: all the continuous ones, unless the user listed some.
     """
 
-    @untraced()
     def __init__(self, model: pm.Model, vars: Listing, assume_convex: Listing) -> None:
         self.graph = ModelGraph(model)
         self._chooser = Chooser(self.graph, _assumed(self.graph, assume_convex))
@@ -96,12 +95,10 @@ class Reader:
         self._is_listed = listed is not None
         self.offered = continuous if listed is None else listed
 
-    @untraced()
     def choice(self) -> Choice:
         """Return the log-concave block, which may be refused."""
         return (self._chooser.whole if self._is_listed else self._chooser.choose)(self.offered)
 
-    @untraced()
     def read(self, joint: bool | None, wishes: Wishes) -> Reading:
         """Return a reading, or raise its refusal. `read_model` says what ``joint`` means."""
         if joint:
@@ -118,7 +115,6 @@ class Reader:
             warnings.warn(choice.caution, stacklevel=2)
         return reading
 
-    @untraced()
     def lifted(self, choice: Choice) -> Reading:
         """Read a log-concave block, or raise its refusal."""
         if choice.refusal:

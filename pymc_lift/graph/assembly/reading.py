@@ -23,7 +23,7 @@ from pymc_lift.graph.model import deterministics
 from pymc_lift.graph.model.coordinates import Logs, Point
 from pymc_lift.graph.model.data import SeenData
 from pymc_lift.graph.model.variables import FreeVariable, mask_of
-from pymc_lift.graph.tensors.nodes import Node, untraced
+from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.native import matrices
 from pymc_lift.native.matrices import finite
 
@@ -189,7 +189,6 @@ class Reading:
         self._stale = 0
         return change
 
-    @untraced()
     def _read_again(self) -> None:
         self.model.measure()
         chooser = Chooser(self.model, self._assumed)
@@ -236,7 +235,6 @@ class Reading:
         """Evaluate the model's expressions at draws of its free variables, given by name."""
         return deterministics.evaluate(self.model, variables, values)
 
-    @untraced()
     def log_constant(self, x: np.ndarray, logs: Logs = ()) -> float:
         """Return what the target and its scales lack of the model's log-probability.
 
@@ -256,7 +254,6 @@ class Reading:
                 total += np.sum(own, where=np.isfinite(own))
         return float(total - lifted.constant)
 
-    @untraced()
     def verify(self, xs: np.ndarray) -> None:
         """Compare what is lifted with the model's log-probability, from a few rows inside K.
 

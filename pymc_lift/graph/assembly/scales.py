@@ -12,7 +12,7 @@ from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.transforms import Between, Positive
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.tensors.interpreter import Values
-from pymc_lift.graph.tensors.nodes import Node, kind, operands, untraced
+from pymc_lift.graph.tensors.nodes import Node, kind, operands
 from pymc_lift.graph.terms.monomials import Monomial
 from pymc_lift.graph.terms.splitting import Piece, Splitter
 
@@ -161,7 +161,6 @@ def _matches_model(tracker: Tracker, variable: FreeVariable, scale: Scale) -> bo
     return bool(np.isfinite(gaps).all() and np.ptp(gaps) <= _MISFIT * (1 + size))
 
 
-@untraced()
 def read_scales(tracker: Tracker, candidates: Sequence[FreeVariable]) -> dict[FreeVariable, Scale]:
     """Find the scales among some variables outside the block."""
     found = {}

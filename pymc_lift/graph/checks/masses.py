@@ -9,7 +9,6 @@ from pymc_lift.errors import quote
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.priors.invariance import Cluster, Mass
 from pymc_lift.graph.priors.roles import Role, overlapping, parents, union
-from pymc_lift.graph.tensors.nodes import untraced
 
 _BARE = (
     "The penalty '{term}' has no normalising constant, and its mass depends on {learnt}. So the "
@@ -74,7 +73,6 @@ def _judge(
             yield from _note(model, role, mask & doubted, _INEXACT)
 
 
-@untraced()
 def mass_notes(model: Model, constraints: bool = True) -> list[MassNote]:
     """List the penalties, and the constraints, whose mass a learnt variable changes.
 

@@ -15,7 +15,7 @@ from pymc_lift.graph.compiled.gradients import NoGradient, gradient
 from pymc_lift.graph.compiled.recipes import Blank, Recipe, cut
 from pymc_lift.graph.model.factors import summary
 from pymc_lift.graph.tensors.interpreter import Values
-from pymc_lift.graph.tensors.nodes import RANDOM, Graph, Node, ancestry, kind, operands, untraced
+from pymc_lift.graph.tensors.nodes import RANDOM, Graph, Node, ancestry, kind, operands
 
 # The size of an argument beyond which the result is lost beside one, or swallows it.
 _SATURATION = dict.fromkeys(("Exp", "Expm1", "Sigmoid", "Softplus", "Softmax"), 30.0)
@@ -58,7 +58,6 @@ class Inquest:
         stable = [rewrite_pregrad(output.astype("float64")) for output in outputs]
         return _Copy(graph, blanks, inputs, list(map(graph.add, stable)))
 
-    @untraced()
     def without_gradient(self) -> list[tuple[int, int]]:
         """List the pairs of an output and an input between which there is no gradient."""
         found = []
@@ -81,7 +80,7 @@ class Inquest:
 
     def bad_values(self, z: np.ndarray, numbers: np.ndarray) -> tuple[list[Finding], list[int]]:
         """Return the outputs that raise or are NaN, and the numbers of those at minus infinity."""
-        with _lock, untraced(), np.errstate(all="ignore"):
+        with _lock, np.errstate(all="ignore"):
             values = self._values(z, numbers)
             findings = []
             impossible = []
@@ -94,7 +93,7 @@ class Inquest:
 
     def bad_slopes(self, z: np.ndarray, numbers: np.ndarray) -> list[Finding]:
         """Return the outputs whose gradient is not finite."""
-        with _lock, untraced(), np.errstate(all="ignore"):
+        with _lock, np.errstate(all="ignore"):
             copy = self._copy
             values = self._values(z, numbers)
             findings = []

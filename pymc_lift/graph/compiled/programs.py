@@ -24,7 +24,7 @@ from pymc_lift.graph.compiled.recipes import Blank, Recipe, cut
 from pymc_lift.graph.compiled.vectorised import vectorised_mode
 from pymc_lift.graph.model.factors import summary
 from pymc_lift.graph.tensors.internals import numba_function
-from pymc_lift.graph.tensors.nodes import Node, untraced
+from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.native.compiler import compile_callback
 from pymc_lift.native.settings import warning_filter
 
@@ -79,7 +79,6 @@ class Program:
         return program_for, (self.recipe, self.objective, self.settings)
 
     @cached_property
-    @untraced()
     def _graph(self) -> tuple[list[Node], list[Node]] | None:
         blanks, outputs = self.recipe.build()
         inputs = [node for node, blank in blanks.items() if blank.vector == "z"]
@@ -102,7 +101,7 @@ class Program:
 
     @cached_property
     def _code(self) -> CFunc | Kernel:
-        with untraced(), warning_filter("ignore"):
+        with warning_filter("ignore"):
             try:
                 with warning_filter("error", _IN_PYTHON):
                     kernel = numba_function(self._compile(vectorised_mode()))

@@ -85,12 +85,9 @@ class Coordinates:
         lead = x.shape[:-1]
         return {v: x[..., self._slices[v]].reshape(lead + own) for v, own in self._shapes.items()}
 
-    def _scratch(self) -> Values:
-        return Values.beside(self._model.values, {}) if self._read else self._model.values
-
     def decode(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Return x and the logarithms at one of PyMC's points."""
-        values = self._scratch()
+        values = Values.beside(self._model.values, {})
         x = np.empty(self.dim)
         for variable in self._read:
             values.set(variable.node, variable.natural(point[variable.value_var.name], values))

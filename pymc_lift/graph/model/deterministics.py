@@ -22,7 +22,7 @@ from pymc_lift.errors import InputError, quote
 from pymc_lift.graph.model.batches import Stack, Value, at_draws
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.tensors.interpreter import Values
-from pymc_lift.graph.tensors.nodes import Graph, Node, ancestry, is_random, kind, operands, untraced
+from pymc_lift.graph.tensors.nodes import Graph, Node, ancestry, is_random, kind, operands
 
 Draws = Mapping[str, np.ndarray]
 
@@ -78,7 +78,6 @@ _known: weakref.WeakKeyDictionary[ModelGraph, dict[tuple[Node, ...], _Expression
 _known = weakref.WeakKeyDictionary()
 
 
-@untraced()
 def evaluate(model: ModelGraph, expressions: Sequence[Node], draws: Draws) -> list[np.ndarray]:
     """Evaluate expressions at each draw. Variables without draws keep their latest value.
 

@@ -101,15 +101,11 @@ class Between(Link):
         low, high = (values[bound] for bound in self.parameters)
         below, above = low > -np.inf, high < np.inf
         rise, fall = _log(x - low), _log(high - x)
-        if below.all() and above.all():
-            return rise - fall
         return np.where(below, rise - np.where(above, fall, 0.0), np.where(above, fall, x))
 
     def backward(self, y: np.ndarray, values: Values) -> np.ndarray:
         low, high = (values[bound] for bound in self.parameters)
         below, above = low > -np.inf, high < np.inf
-        if below.all() and above.all():
-            return expit(y) * high + expit(-y) * low
         with np.errstate(all="ignore"):
             raised = np.where(above, expit(y) * high + expit(-y) * low, low + np.exp(y))
             return np.where(below, raised, np.where(above, high - np.exp(y), y))

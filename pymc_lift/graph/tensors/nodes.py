@@ -1,13 +1,11 @@
 """A private copy of a model's graph, in which every node knows what it depends on."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
 from pymc.logprob.abstract import MeasurableOp
-from pytensor import config
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Op, Variable
@@ -15,7 +13,6 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_lift.graph.tensors import dims
 from pymc_lift.graph.tensors.lowering import folded, replacement, unshuffled
-from pymc_lift.native.settings import SharedSetting
 
 Node: TypeAlias = Variable
 
@@ -32,16 +29,6 @@ _COPIES |= {"MeasurableTensorFromXTensor", "MeasurableXTensorFromTensor"}
 _SHAPED_BY_SHAPES = {"DimShuffle", "MakeVector", "Join", "Dot", "JoinDims", "ScalarFromTensor"}
 _SHAPED_BY_SHAPES |= {"Assert", "CheckAndRaise", "CheckParameterValue"}
 _SHAPED_BY_VALUES = {"Nonzero", "Unique", "ARange"}
-
-
-_no_traces = SharedSetting(lambda: config.change_flags(traceback__limit=0))
-
-
-@contextmanager
-def untraced() -> Iterator[None]:
-    """Build nodes without a record of the call stack, which is much of their cost."""
-    with _no_traces.held():
-        yield
 
 
 @lru_cache(maxsize=1024)
