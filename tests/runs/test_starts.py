@@ -132,6 +132,16 @@ def test_a_heavy_tailed_likelihood_is_followed_far_from_the_prior():
     assert_same_law(flat(result, "mu"), exact)
 
 
+def test_a_narrow_mode_of_one_entry_is_found_beside_that_of_another():
+    with pm.Model() as model:
+        pm.StudentT("y", nu=3, mu=pm.Normal("x", shape=2), sigma=0.01, observed=[-6.0, -2.0])
+    x = np.arange(-8, 5, 1e-3)
+    weights = special.softmax(stats.norm.logpdf(x) + stats.t.logpdf(-6, 3, x, 0.01))
+    modes = starts_of(model).modes
+    far = [mode.centre[0] < -5 for mode in modes.found]
+    assert abs(modes.shares @ far - weights[x < -5].sum()) < 0.1
+
+
 @pytest.mark.parametrize("groups", [8, 300])
 def test_the_neck_of_a_funnel_is_no_mode(groups, caplog):
     y = data(groups, 0, 1.5)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lift.geometry.mode.landscape import Landscape
-from pymc_lift.geometry.mode.laplace import Fit, fit_gaussian
+from pymc_lift.geometry.mode.laplace import Fit, fit_gaussian, widths_of
 
 # Takes rows, and returns values and gradients.
 Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -40,7 +40,7 @@ class Mode:
     @cached_property
     def widths(self) -> np.ndarray:
         """The standard deviation of each entry."""
-        return self.root if self.root.ndim == 1 else np.linalg.norm(self.root, axis=1)
+        return widths_of(self.root)
 
     def apart_from(self, other: "Mode") -> np.ndarray:
         """Mark the entries in which two modes hardly overlap."""

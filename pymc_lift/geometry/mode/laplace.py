@@ -41,6 +41,11 @@ class Fit:
     doubt: float
 
 
+def widths_of(root: np.ndarray) -> np.ndarray:
+    """Return the standard deviation of each entry under a fit's root."""
+    return root if root.ndim == 1 else np.linalg.norm(root, axis=1)
+
+
 def _upper(precision: np.ndarray) -> np.ndarray:
     """Return a triangular factor of a symmetric matrix, with negative curvature mirrored."""
     sizes = np.sqrt(np.maximum(np.abs(precision.diagonal()), _BENDS[0]))

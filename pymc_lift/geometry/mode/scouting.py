@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from pymc_lift.geometry.mode.climbing import Mode, climb, slide
 from pymc_lift.geometry.mode.landscape import Landscape
-from pymc_lift.geometry.mode.laplace import MOST_DENSE, fit_gaussian
+from pymc_lift.geometry.mode.laplace import MOST_DENSE, fit_gaussian, widths_of
 from pymc_lift.geometry.mode.start import enter
 
 BUDGET = 3300  # evaluations. A run of four chains makes ten times as many or more.
@@ -20,6 +20,7 @@ _EVALUATIONS_A_CLIMB = 250  # at the least, for how long to go on when nothing n
 _PROMISING = 1.5  # further allowances for a climb that may yet end on top
 _FAR = 4.0  # from a scale's logarithm to a small or a large one
 _FAINT = 1e-4  # the power of a part of the density that is all but left out
+_REFITS = 4
 _SCREENED, _WIDE = 100, 30.0
 _SAME = 2.0  # widths, within which two climbs have met
 _TWINS = 0.2  # nats between the masses of two modes
@@ -117,6 +118,12 @@ class _Scout:
             return z, root
         free = np.isin(np.arange(z.size), landscape.inner)
         z = slide(landscape, z, fit.root * free, setout.powers)
+        # Stopping short of a narrow peak, a climb would be pulled back by the faint part.
+        for _ in range(_REFITS if _FAINT in setout.powers else 0):
+            fit = fit_gaussian(landscape, z, fit.root) or fit
+            before, z = z, slide(landscape, z, fit.root * free, setout.powers)
+            if fit.surprise < 1 and (np.abs(z - before) < widths_of(fit.root) / 2).all():
+                break
         # A scale that is too small even now may rise at once. One that fell could be in a neck.
         raised = np.maximum(z, self._scales_for(z))
         is_better = np.less(*landscape.fenced(np.array([raised, z]))[0])
