@@ -13,7 +13,7 @@ from pymc_lift.errors import LiftError
 from pymc_lift.evidence.gaussian import Gaussian
 from pymc_lift.evidence.ladder import check_size, first_shape
 from pymc_lift.evidence.modes import Cell, pilot_draws
-from pymc_lift.evidence.streams import Chain
+from pymc_lift.evidence.streams import Walk
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.sampler import Sampler
@@ -33,7 +33,7 @@ class Cooling:
         preset = options.completed(survey.target.dim, len(survey.target.walls))
         self._options = replace(preset, preset=None) if options.preset else Options()
         self._survey, target, rng = survey, survey.target, np.random.default_rng(0)
-        pilot = Chain(survey, survey.reduction.expand(survey.centre), 200, rng)
+        pilot = Walk(survey, survey.reduction.expand(survey.centre), 200, rng)
         draws = survey.reduction.contract(pilot.take(2 * pilot_draws(target.dim)))
         self.shape: Gaussian = first_shape(Cell(target, survey, [], draws[None]))
         mean = self.shape.mean

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_lift.convex.target import Rows, Target
 from pymc_lift.errors import quote
-from pymc_lift.evidence.streams import Chain
+from pymc_lift.evidence.streams import Walk
 from pymc_lift.evidence.work import Work
 from pymc_lift.geometry.mode.scouting import BUDGET
 from pymc_lift.geometry.mode.start import near_centre
@@ -27,7 +27,7 @@ class Cell:
 
     target: Target
     survey: Survey
-    chains: Sequence[Chain]
+    chains: Sequence[Walk]
     draws: np.ndarray
 
 

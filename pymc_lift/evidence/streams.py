@@ -27,7 +27,7 @@ class Stream(Protocol):
         """Return the next draws, as rows."""
 
 
-class Chain:
+class Walk:
     """A Markov chain on a surveyed target, which tunes itself before its first draw."""
 
     cost = 1.0

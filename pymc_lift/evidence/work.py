@@ -14,7 +14,7 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from pymc_lift.errors import InputError, LiftError
 from pymc_lift.evidence.averages import Average
-from pymc_lift.evidence.streams import Chain, Stream, Tally
+from pymc_lift.evidence.streams import Stream, Tally, Walk
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel.options import check_count
 from pymc_lift.native.compiler import announce_compilation
@@ -35,7 +35,7 @@ class Work:
         self, rng: np.random.Generator, pool: ThreadPoolExecutor, show: Callable[[str], None]
     ) -> None:
         self._rng, self._pool, self.show = rng, pool, show
-        self._chains: list[Chain] = []
+        self._chains: list[Walk] = []
         self._stopped = False
         self.doubts: list[str] = []
 
@@ -43,10 +43,10 @@ class Work:
         """Return a new independent generator."""
         return self._rng.spawn(1)[0]
 
-    def chain(self, survey: Survey, start: np.ndarray) -> Chain:
+    def chain(self, survey: Survey, start: np.ndarray) -> Walk:
         """Return a new chain, which has yet to tune."""
         plain = survey.target.is_convex and not survey.target.regions
-        self._chains.append(Chain(survey, start, 200 if plain else 700, self.generator()))
+        self._chains.append(Walk(survey, start, 200 if plain else 700, self.generator()))
         return self._chains[-1]
 
     def stop(self) -> None:
