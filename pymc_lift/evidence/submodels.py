@@ -1,12 +1,13 @@
 """Parts of a PyMC model, which share its graph and leave it untouched."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
+from pytensor.compile import Function
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor.random.type import RandomType
@@ -38,7 +39,7 @@ def submodel(
 
 def simulator(
     outputs: Sequence[Node], given: Sequence[Node], rng: np.random.Generator, **options: object
-) -> Callable[..., list[np.ndarray]]:
+) -> Function:
     """Return a function from some variables to a draw of some expressions, without Potentials.
 
     It has generators of its own, so that functions of one model do not disturb one another.

@@ -1,6 +1,6 @@
 """The slack that lets a comparison survive rounding, and conditions with or without it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pymc as pm
@@ -29,6 +29,10 @@ def _rewritten(root: Node, change: Callable[[Node], Node], model: pm.Model) -> N
             copy = node.owner.op.make_node(*inputs).outputs[node.index]
         copies[node] = change(copy)
     return copies[root]
+
+
+def _replaced(root: Node, swaps: Mapping[Node, Node], model: pm.Model) -> Node:
+    return _rewritten(root, lambda node: swaps.get(node, node), model)
 
 
 def _stored_size(variable: Node, model: pm.Model) -> Node:
@@ -69,8 +73,7 @@ def forgiving(test: Node, model: pm.Model) -> Node:
     slack = tolerance * (abs(first) + abs(second))
     for pattern in _PATTERNS:
         nudged = {variable: _nudged(variable, model, tolerance, pattern) for variable in variables}
-        moved = _rewritten(gap, lambda node, nudged=nudged: nudged.get(node, node), model)
-        slack += abs(moved - gap)
+        slack += abs(_replaced(gap, nudged, model) - gap)
     floor = pt.constant(np.finfo("float32").tiny, name=ROUNDING)
     # The strict inequality keeps an infinite difference from passing.
     return test | (abs(gap) < slack + floor)
