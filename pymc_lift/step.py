@@ -41,7 +41,6 @@ _SHOWN = {"lost_flights": "Lost flights", "proposals": "Proposals", "bounces": "
 # These describe the whole model, so a step for a part of it leaves their names to NUTS.
 _WHOLE = ("lp", "energy", "acceptance_rate", "step_size")
 _BETWEEN_CHECKS = 100  # draws
-_ROUNDING_GROWTH = 1000  # how far transforms and sums may amplify the precision of a stored value
 _log = logging.getLogger("pymc")
 
 
@@ -165,7 +164,7 @@ class LiftedProximal(BlockedStep):
         self.blocked = blocked
         self.rng = get_random_generator(rng)
         precision = float(max(np.finfo(value.dtype).eps for value in self.vars))
-        self._rounding = max(feasibility.ROUNDING, _ROUNDING_GROWTH * precision)
+        self._rounding = max(feasibility.ROUNDING, feasibility.ROUNDING_GROWTH * precision)
         self._guard = RoundingGuard(model, precision) if reading.left_out else None
         beside_nuts = bool(set(model.continuous_value_vars) - {*self.vars})
         hidden = _hidden(reading, beside_nuts)

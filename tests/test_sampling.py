@@ -184,7 +184,7 @@ def test_initvals_and_var_names(reference):
 def test_ctrl_c_returns_the_draws_so_far(reference, monkeypatch, cores):
     jobs, original = [], chains.Job.run
     monkeypatch.setattr(chains.Job, "run", lambda job: jobs.append(job) or original(job))
-    with interrupt_when(lambda: jobs and jobs[0].done == 200 and jobs[0].sampler.done > 5):
+    with interrupt_when(lambda: jobs and jobs[0].done > 205):
         result = run(reference[0], 100_000, cores=cores, n_steps=100)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     kept = result.posterior.sizes["draw"]
