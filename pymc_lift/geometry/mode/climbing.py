@@ -81,7 +81,8 @@ def _minimise(objective: Objective, size: int, steps: int, longest: float = np.i
     """
     y = np.zeros(size)
     (first,), (slope,) = objective(y[None])
-    value, pairs = first, []
+    value = first
+    pairs: list[tuple[np.ndarray, np.ndarray, float]] = []
     for _ in range(steps):
         step = _direction(slope, pairs)
         if not -slope @ step > _SMALL_GAIN:

@@ -187,7 +187,7 @@ class _Scout:
 
         def blends(best: Mode, other: Mode) -> Iterator[Setout]:
             apart = np.flatnonzero(best.apart_from(other))
-            for entry in apart if apart.size > 1 else ():
+            for entry in apart.tolist() if apart.size > 1 else ():
                 if (best, other, entry) not in tried:
                     tried.add((best, other, entry))
                     z = np.where(np.arange(best.centre.size) == entry, other.centre, best.centre)
