@@ -11,9 +11,9 @@ from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import clear, copy
 from pymc_lift.native.records import Vector, call
 
-ABORTED, ANSWERED, RAISED = np.arange(3)
+ABORTED, ANSWERED, RAISED = np.array([0, 1, 2], dtype=np.int64)
 # The entries of an oracle's `failed`.
-BAD_SLOPE, BAD_VALUE, EXCEPTION = COUNTED = np.arange(3)
+BAD_SLOPE, BAD_VALUE, EXCEPTION = COUNTED = np.array([0, 1, 2], dtype=np.int64)
 
 # The root of the machine's precision balances a forward difference's two errors.
 _DIFFERENCE = 1.5e-8
