@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 import pymc_lift
 from benchmarks import polytopes, reporting
 from benchmarks.reporting import figure
-from pymc_lift.geometry.metric.precision import DENSE, factor
+from pymc_lift.geometry.metric.precision import dense_root
 from pymc_lift.kernel.sampler import Sampler
 
 PAGE = "docs/polytopes.md"
@@ -93,7 +93,7 @@ def against_hopsy(name, seconds):
 
     v, sampler, _, ours = _sample(_load(name), DRAWS, TUNE)
     survey, tuning = sampler.survey, sampler.tuning
-    root = factor(tuning.stiffness.roots(survey.target), DENSE).root
+    root = dense_root(tuning.stiffness.roots(survey.target))
     walls, dim = survey.target.walls.substitute(root, tuning.centre), survey.target.dim
     problem = hopsy.Problem(survey.target.walls.matrix @ root, -walls.offset)
     proposal = hopsy.UniformCoordinateHitAndRunProposal

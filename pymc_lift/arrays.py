@@ -107,7 +107,7 @@ def sample_target(
                 first = near_centre(survey, rng)
         return Job(Sampler(survey, settings, names=names), first, (), rng, plan)
 
-    chains_made, tuning_steps, error = run_chains(make_job, plan)
+    chains_made, tuning_steps, error, failures = run_chains(make_job, plan)
     values = [{"x": chain.points} for chain in chains_made]
     stats = [chain.stats for chain in chains_made]
     cost = Cost(time.perf_counter() - started, tuning_steps)
@@ -118,7 +118,7 @@ def sample_target(
         if broken := [name for own in values for name in broken_in_target(target, own["x"])]:
             warnings.warn(breach(broken), stacklevel=2)
         kept = [chain[plan.warmup :] for chain in chains_made]
-        health.report(survey, kept)
+        health.report(survey, kept, failures)
         if compute_convergence_checks:
             check_draws({"x": np.array([chain.points for chain in kept])})
     return result

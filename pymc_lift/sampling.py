@@ -208,7 +208,7 @@ def sample(
         with sparing_draws():
             _check(reading, free, plan, compute_convergence_checks)
             kept = [chain[plan.warmup :] for chain in outcome.chains]
-            health.report(survey, kept)
+            health.report(survey, kept, outcome.failures)
             if message := missed_modes(starts, (np.hstack([k.points, k.logs]) for k in kept)):
                 _log.warning(message)
     return result

@@ -18,10 +18,10 @@ from pymc_lift.errors import InputError, quote
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Change, Listing, Reading
 from pymc_lift.graph.assembly.released import recommendation
-from pymc_lift.kernel.chain import DIVERGING, ENERGY, LP, STATS
-from pymc_lift.kernel.draws import Draws
+from pymc_lift.kernel.draws import DIVERGING, ENERGY, LP, STATS, Draws
 from pymc_lift.kernel.options import Options
-from pymc_lift.kernel.sampler import Sampler, Saved
+from pymc_lift.kernel.sampler import Sampler
+from pymc_lift.kernel.stored import Saved
 from pymc_lift.runs import feasibility, health
 from pymc_lift.runs.bambi import refuse_shifted_constraints
 from pymc_lift.runs.calls import Call, current_call
@@ -362,8 +362,12 @@ class LiftedProximal(BlockedStep):
         values = reading.model.values
         latest = {v.name: v.natural(point[v.value_var.name], values) for v in scalars}
         joint = not sampler.survey.target.is_convex
-        message = runaway_advice(reading, latest) or health.advice(self.totals, self.kept, joint)
-        message = message or motion.advice()
+        message = (
+            health.failure_advice(sampler.failures(), self.kept)
+            or runaway_advice(reading, latest)
+            or health.advice(self.totals, self.kept, joint)
+            or motion.advice()
+        )
         self.warned = bool(message)
         return health.as_advice(message) if message else None
 

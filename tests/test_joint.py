@@ -205,6 +205,6 @@ def test_a_stretch_is_dropped_with_the_frame_that_it_was_made_for():
     for k, draws in ((1, 400), (0, 1)):
         for _ in range(draws):
             point = step.step(point | {"k": np.array(k)})[0]
-        counts.append(len(step._sampler._engine.chain.stretches))
+        counts.append(len(step._sampler.loaded().repertoire.stretches))
         step.tune = False
     assert counts[0] > 0 == counts[1]

@@ -12,7 +12,6 @@ import pytest
 from scipy import stats
 
 import pymc_lift as pl
-from pymc_lift.kernel import sampler
 from pymc_lift.runs import chains
 from tests.models import QUIET, gibbs_lasso, interrupt_when, regression_data, signed_lasso
 from tests.montecarlo import assert_follows, assert_same_law, flat, quadrature_draws
@@ -49,16 +48,16 @@ def test_the_result_is_laid_out_like_pymcs():
 
 
 @pytest.mark.parametrize("size", [32, 41])
-def test_a_monotone_curve_against_order_statistics(size, monkeypatch):
+def test_a_monotone_curve_against_order_statistics(size):
     """Equal observations make the curve a sorted sample, and its metric is banded."""
-    frames, frame = [], sampler.Frame
-    monkeypatch.setattr(sampler, "Frame", lambda *a: frames.append(frame(*a)) or frames[-1])
     with pm.Model() as model:
         x = pm.Normal("x", 0, 2, shape=size)
         pl.constrain("rising", x[1:] >= x[:-1])
         pm.Normal("y", x, 1, observed=np.ones(size))
     draws = flat(pl.sample(8000, 500, 2, random_seed=0, model=model, **QUIET), "x")
-    assert all(f.metric.band.size and f.pack("").roles == ["f"] for f in frames)
+    step = pl.LiftedProximal(model=model)
+    step.step({"x": np.arange(float(size))})
+    assert step.sampling_state.chain["tuning"]["structure"] == "banded"
     sorted_normals = np.sort(np.random.default_rng(0).standard_normal((100_000, size)))
     assert_same_law(draws, 0.8 + np.sqrt(0.8) * sorted_normals)
     with pytest.raises(AssertionError, match="errors"):

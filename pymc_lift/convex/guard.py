@@ -9,7 +9,8 @@ import numpy as np
 from pymc_lift.convex.oracle import SLOPE, Oracle, Routine
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import clear, copy
-from pymc_lift.native.records import Vector, call
+from pymc_lift.native.records import Vector
+from pymc_lift.native.routines import call
 
 ABORTED, ANSWERED, RAISED = np.array([0, 1, 2], dtype=np.int64)
 # The entries of an oracle's `failed`.

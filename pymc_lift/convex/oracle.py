@@ -4,15 +4,13 @@ An oracle is a C function of an `Oracle` record. Catalogue functions, PyTensor g
 Python callables all present themselves this way, so the kernel is compiled once for all.
 """
 
-from collections.abc import Callable
-from functools import cached_property
-
 import numpy as np
-from numba.core.ccallback import CFunc
 
-from pymc_lift.native.compiler import compile_callback, compiled
+from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import copy
-from pymc_lift.native.records import Indices, Record, Table, Vector, call
+from pymc_lift.native.records import Indices, Record, Table, Vector
+from pymc_lift.native.routines import Routine as Routine
+from pymc_lift.native.routines import call
 
 # NumPy integers, since Numba would compile a callee again for each Python literal.
 VALUE, SLOPE, BOTH = np.array([1, 2, 3], dtype=np.int64)
@@ -50,23 +48,6 @@ class Oracle(Record):
     def forget_failures(self) -> None:
         """Count failures afresh, as at the end of warm-up."""
         self.failed[:] = 0
-
-
-class Routine:
-    """Decorator for a C function of one record, compiled when first needed."""
-
-    def __init__(self, function: Callable[..., None]) -> None:
-        self.function = function
-
-    @cached_property
-    def _callback(self) -> CFunc:
-        record = next(iter(self.function.__annotations__.values()))
-        return compile_callback(self.function, record._numba_type_)
-
-    @property
-    def address(self) -> int:
-        """Where the machine code starts."""
-        return self._callback.address
 
 
 @compiled

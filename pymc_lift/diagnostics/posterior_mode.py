@@ -14,8 +14,7 @@ from pymc_lift.geometry.mode.local import find_local_mode
 from pymc_lift.geometry.mode.scales import find_mode_with_scales
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Reader, Reading
-from pymc_lift.kernel.chain import LP
-from pymc_lift.kernel.draws import Draws
+from pymc_lift.kernel.draws import LP, Draws
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.native.threads import one_blas_thread

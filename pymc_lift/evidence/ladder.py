@@ -19,7 +19,7 @@ from pymc_lift.evidence.gaussian import Gaussian
 from pymc_lift.evidence.modes import Cell, pilot_draws
 from pymc_lift.evidence.streams import Independent, Tally
 from pymc_lift.evidence.work import Work
-from pymc_lift.geometry.metric.precision import DENSE, factor
+from pymc_lift.geometry.metric.precision import dense_root
 from pymc_lift.geometry.survey import Survey
 
 MAX_DIMENSIONS, _MAX_RUNGS = 2000, 400
@@ -92,7 +92,7 @@ def _step(energies: np.ndarray) -> float:
 def first_shape(cell: Cell) -> Gaussian:
     """Return the Gaussian that the ladder narrows, centred where the density is high."""
     survey, draws = cell.survey, cell.draws.reshape(-1, cell.target.dim)
-    root = factor(survey.stiffness.roots(survey.target), DENSE).root
+    root = dense_root(survey.stiffness.roots(survey.target))
     shape = Gaussian.of(survey.centre, root).fitted(draws)
     if cell.target.is_convex:
         return shape

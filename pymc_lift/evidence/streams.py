@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_lift.geometry.survey import Survey
-from pymc_lift.kernel.chain import STATS
+from pymc_lift.kernel.draws import STATS
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.sampler import Sampler
 

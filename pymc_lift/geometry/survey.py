@@ -12,7 +12,7 @@ from pymc_lift.geometry.compression import Compressor, compress
 from pymc_lift.geometry.interior.reduction import Reduction, reduce
 from pymc_lift.geometry.metric.centre import check_opaque_regions, find_centre
 from pymc_lift.geometry.metric.frame import SharedFrame
-from pymc_lift.geometry.metric.precision import BANDED, factor
+from pymc_lift.geometry.metric.precision import banded_metric
 from pymc_lift.geometry.metric.propagation import far_walls
 from pymc_lift.geometry.metric.stiffness import Stiffness
 from pymc_lift.geometry.progress import reporting
@@ -71,7 +71,7 @@ class Survey:
         reduction = reduce(short, start)
         self.reduction = _with_duplicates(reduction, short) if shifts else reduction
         self._dropped = np.setdiff1d(np.arange(len(target.walls)), self.reduction.kept)
-        self.target = self._arranged(self.reduction.target)
+        self.target = self._compressed(self.reduction.target)
         self.centre = self.reduction.inside
         if self.target.dim and target.is_convex:
             check_proper(self.reduction, labels)
@@ -87,16 +87,10 @@ class Survey:
         walls, roots = self.target.walls, self.stiffness.roots(self.target)
         # A wall that moves may come near.
         far = np.zeros(len(walls), bool) if self.shifts else far_walls(walls, self.centre, roots)
-        return SharedFrame(self.target, self.centre, factor(roots, BANDED), far)
+        return SharedFrame(self.target, self.centre, banded_metric(roots), far)
 
-    def _arranged(self, target: Target) -> Target:
-        """Compress a reduced target. Beside a remainder, f is what can share its kicks."""
-        target = compress(target, self._compressors[1])
-        if not target.remainder:
-            return target
-        kicked = (term.function.smooth and term.slot is None for term in target.terms)
-        pairs = zip(target.terms, kicked, strict=True)
-        return replace(target, terms=tuple(replace(t, role="hf"[f]) for t, f in pairs))
+    def _compressed(self, target: Target) -> Target:
+        return compress(target, self._compressors[1])
 
     def fits(self, target: Target) -> bool:
         """Tell whether the reduction still holds: no wall has turned, nor a dropped one moved."""
@@ -109,7 +103,7 @@ class Survey:
         """Reduce the target as it stands after variables outside the block have moved."""
         short = compress(target, self._compressors[0])
         if self.fits(target):
-            return self.reduction, self._arranged(self.reduction.apply(short))
+            return self.reduction, self._compressed(self.reduction.apply(short))
         reduction = reduce(short, x)
         if reduction.target.dim != self.target.dim:
             raise InputError(
@@ -117,7 +111,7 @@ class Survey:
                 "dimension for some values of the other variables, but not for all. Such a "
                 "model has no joint density. Keep lower bounds strictly under upper bounds."
             )
-        return reduction, self._arranged(reduction.target)
+        return reduction, self._compressed(reduction.target)
 
     def centre_under(self, weights: np.ndarray) -> tuple[np.ndarray, Stiffness]:
         """Return the centre and the stiffness, found again if the weights have moved far."""

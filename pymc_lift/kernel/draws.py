@@ -5,6 +5,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# The columns of a row of statistics. The hits on each named constraint follow them.
+STATS: dict[str, type] = {
+    "eta": float,
+    "duration": float,
+    "iterations": int,
+    "proposals": int,
+    "capped": int,
+    "oracle_calls": int,
+    "separations": int,
+    "bounces": int,
+    "diverging": bool,
+    "lp": float,
+    "energy": float,
+    "acceptance_rate": float,
+    "step_size": float,
+}
+ETA, DURATION, ITERATIONS, PROPOSALS, CAPPED, CALLS, SEPARATIONS, BOUNCES, DIVERGING = range(9)
+LP, ENERGY, ACCEPTANCE, STEP_SIZE = range(9, 13)
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -16,7 +35,7 @@ class Draws:
 
     @classmethod
     def join(cls, parts: Sequence["Draws"]) -> "Draws":
-        """Put stretches of a chain end to end."""
+        """Put parts of a chain end to end."""
         if len(parts) == 1:
             return parts[0]
         return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))

@@ -1,54 +1,32 @@
-"""Driving one chain from Python: its start, its warm-up windows and a target that moves."""
+"""Driving one chain from Python: its start, its draws and a target that moves."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_lift.convex.failures import Failure
 from pymc_lift.convex.scale import Scale, weights_at
 from pymc_lift.convex.target import Target
 from pymc_lift.errors import InfeasibleError, quote
-from pymc_lift.geometry.interior.search import find_interior
-from pymc_lift.geometry.metric.centre import find_centre
 from pymc_lift.geometry.metric.frame import Frame
-from pymc_lift.geometry.metric.precision import factor, squares
-from pymc_lift.geometry.metric.stiffness import Stiffness, shares
 from pymc_lift.geometry.mode.start import find_start
 from pymc_lift.geometry.survey import Survey
-from pymc_lift.kernel.chain import ACCEPTANCE, ENERGY, INSIDE, LP, STATS, UNDEFINED
-from pymc_lift.kernel.draws import Draws
+from pymc_lift.kernel.draws import ACCEPTANCE, ENERGY, LP, STATS, Draws
 from pymc_lift.kernel.engine import Engine, load_kernel
-from pymc_lift.kernel.flight.motion import MAX_LEGS
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.snapshot import Position, Snapshot
-from pymc_lift.kernel.tuning import joint, warmup
-from pymc_lift.kernel.tuning.settings import FIRST_WINDOW, Tuning, Window
-from pymc_lift.kernel.tuning.stretches import find_stretches
+from pymc_lift.kernel.state.current import INSIDE, UNDEFINED
+from pymc_lift.kernel.stored import VERSION, Saved, load_tuning, store_tuning
+from pymc_lift.kernel.tuning.adaptation import Adaptation
+from pymc_lift.kernel.tuning.curvature import CurvatureEstimator
+from pymc_lift.kernel.tuning.gradients import GradientEstimator
+from pymc_lift.kernel.tuning.repertoire import Repertoire
+from pymc_lift.kernel.tuning.settings import Tuning
 from pymc_lift.native.compiler import announce_compilation
 from pymc_lift.native.threads import one_blas_thread
 
-_WINDOW_ENTRIES, _DISCARDED_ENTRIES = 6_000_000, 100_000
-
-
-class Saved(TypedDict, total=False):
-    """A chain's state as it is stored. That of version 0.1 lacks the position's three fields."""
-
-    tuning: dict[str, object] | None
-    window: np.ndarray
-    age: int
-    x: np.ndarray
-    logs: np.ndarray
-    y: np.ndarray | None
-
-
-class Lesson(NamedTuple):
-    """A finished tuning with its frame, and the number of draws that it was learnt from."""
-
-    tuning: Tuning
-    frame: Frame
-    draws: int
+_SAME_POINT = 1e-6  # standard deviations, within which a kept y is the position's own
 
 
 class Sampler:
@@ -81,18 +59,29 @@ class Sampler:
         reshapes: bool = False,
         rounding: float = 1e-9,
     ) -> None:
-        target, given = survey.target, np.array(weights, dtype=np.float64)
+        target = survey.target
         self.survey, self.options = survey, options.completed(target.dim, len(target.walls))
         self.scales, self.names, self.reshapes, self.rounding = scales, names, reshapes, rounding
-        self.snapshot = Snapshot(survey.source, given, survey.reduction, target)
+        self.snapshot = Snapshot(survey.source, np.array(weights, float), survey.reduction, target)
         self.position = Position(np.full(survey.source.dim, np.nan), np.zeros(len(scales)))
-        self.tuning: Tuning | None = None
-        self.window, self.age, self.stopped = np.zeros((0, 0)), 0, False
-        self._first_weights = given
+        self.adaptation: Adaptation | None = None
+        self.stopped = False
         self._engine: Engine | None = None
-        load_kernel(self.options.rgo)
+        self._failures: list[Failure] = []
+        load_kernel(self.options)
+        estimator = CurvatureEstimator if target.is_convex else GradientEstimator
         with one_blas_thread(target.dim**2):
-            self._shared = None if reshapes else warmup.shared_frame(survey, self.options)
+            self.estimator = estimator(survey, self.options, reshapes)
+
+    @property
+    def tuning(self) -> Tuning | None:
+        """What warm-up has learnt. A chain that has not started, or cannot move, has none."""
+        return self.adaptation.tuning if self.adaptation else None
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether warm-up has nothing left to teach."""
+        return self.tuning is None or self.tuning.is_tuned
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_engine": None}
@@ -112,127 +101,64 @@ class Sampler:
 
         A target that is not log-concave starts from a random point near ``x``, if ``scatter``.
         """
-        snapshot, logs = self.snapshot.in_frame(None), np.array(logs, dtype=np.float64)
-        self.snapshot, self.window, self.age = snapshot, np.zeros((0, 0)), 0
-        u, weights = snapshot.reduction.contract(x), weights_at(snapshot.weights, self.scales, logs)
-        target = snapshot.target.reweighted(weights)
-        with one_blas_thread(), announce_compilation(), np.errstate(all="ignore"):
-            if target.dim and target.is_convex:
-                self.tuning = self._first_tuning(target, u, weights)
-            elif target.dim:
-                rng = rng or np.random.default_rng(0)
-                u = find_start(target, u, self.survey.stiffness, rng, keep=not scatter)
-                self.tuning = joint.first_tuning(target, u, self.survey, self.options)
-        if self.tuning is not None:
-            u, self.tuning.reference = self.tuning.centre, weights
+        snapshot = self.snapshot = self.snapshot.in_frame(None)
+        logs = np.array(logs, dtype=np.float64)
+        u = snapshot.reduction.contract(x)
+        if snapshot.target.dim:
+            weights = weights_at(snapshot.weights, self.scales, logs)
+            with one_blas_thread(), announce_compilation(), np.errstate(all="ignore"):
+                if not snapshot.target.is_convex:
+                    target, rng = (
+                        snapshot.target.reweighted(weights),
+                        rng or np.random.default_rng(0),
+                    )
+                    u = find_start(target, u, self.survey.stiffness, rng, keep=not scatter)
+                tuning = self.estimator.first_tuning(snapshot, weights, u)
+            self.adaptation = Adaptation(self.estimator, tuning, self.scales)
+            self._engine, self._failures = None, []
+            u = tuning.centre
         self.position = Position(snapshot.reduction.expand(u), logs)
-
-    def lead(self, rng: np.random.Generator, limit: int) -> tuple[Draws, Lesson | None] | None:
-        """Run the first window, if that may be the only one and takes under ``limit`` draws."""
-        tuning = self.tuning
-        # A lesson is about x alone, and a scale need not weight any of its terms.
-        if self.scales or not (tuning and FIRST_WINDOW < tuning.window_length < limit):
-            return None
-        draws = self.advance(rng, tuning.window_length, True)
-        if not tuning.finished:
-            return draws, None
-        return draws, Lesson(replace(tuning), self._loaded(tuning).frame, len(draws.stats))
-
-    def start_taught(self, x: np.ndarray, lesson: Lesson) -> None:
-        """Begin as `start` does, but with what another chain on this survey has learnt."""
-        snapshot = self.snapshot = self.snapshot.in_frame(lesson.frame)
-        with one_blas_thread(x.size**2), np.errstate(all="ignore"):
-            u = snapshot.reduction.contract(x)
-            u = warmup.first_point(snapshot.target, u, self.survey.centre)
-        self.tuning = replace(lesson.tuning)
-        self.position = Position(snapshot.reduction.expand(u), np.zeros(0))
-
-    def take_records(self, other: "Sampler") -> None:
-        """Take over the working memory of a chain that has ended. It serves in the same frame."""
-        self._engine, other._engine = other._engine, None
-
-    def _first_tuning(self, target: Target, u: np.ndarray, weights: np.ndarray) -> Tuning:
-        centre, stiffness = self.survey.centre_under(weights)
-        if self.snapshot.target is not self.survey.target:
-            centre = find_centre(target, find_interior(target, u))[0]
-        u = warmup.first_point(target, u, centre)
-        roots, shifts = self._aligned(stiffness).roots(target), self.survey.shifts or self.reshapes
-        return warmup.first_tuning(target, u, stiffness, roots, self.options, self._shared, shifts)
 
     def move_to(self, x: np.ndarray, logs: np.ndarray | None = None) -> None:
         """Put a running chain at ``x``. If that is outside, the next draw raises an error."""
         self.position = Position(x, self.position.logs if logs is None else logs)
 
-    def _aligned(self, stiffness: Stiffness) -> Stiffness:
-        """Match the walls' stiffness to the walls that the present reduction keeps."""
-        reduction = self.snapshot.reduction
-        if reduction is self.survey.reduction:
-            return stiffness
-        known = dict(zip(self.survey.reduction.kept, stiffness.walls, strict=True))
-        return replace(stiffness, walls=np.array([known.get(k, 0.0) for k in reduction.kept]))
+    def _build(self, tuning: Tuning) -> Engine:
+        """Return compiled records for the snapshot's frame, which is made if it has none."""
+        with one_blas_thread(), announce_compilation():
+            frame = self.snapshot.frame
+            if frame is None:
+                frame = self.estimator.frame(tuning, self.snapshot, self.position.x)
+                self.snapshot = self.snapshot.in_frame(frame)
+                self.position = self._seen_from(frame)
+            parts = self.estimator, tuning, self.snapshot, frame, self.scales, self.names
+            return Engine(Repertoire(*parts))
 
-    @property
-    def _is_reshaped(self) -> bool:
-        return self.reshapes or self.snapshot.reduction is not self.survey.reduction
-
-    def _make_frame(self, tuning: Tuning) -> Frame:
-        snapshot = self.snapshot
-        if not self._is_reshaped:
-            if self._shared and tuning.stiffness.settled:
-                return self._shared
-            target = snapshot.target.reweighted(tuning.reference)
-            if self.survey.shifts:
-                return Frame(target, tuning.centre, tuning.metric)
-            misfit, leans = warmup.misfit_allowed(tuning, target), warmup.may_lean(tuning, target)
-            return Frame(target, tuning.centre, tuning.metric, misfit, leans)
-        target, metric = snapshot.target.reweighted(snapshot.weights), tuning.metric
-        if self.options.adapts and target.is_convex:
-            metric = factor(self._aligned(tuning.stiffness).roots(target), tuning.layout)
-        # The centre affects only rounding, so it may follow the chain.
-        return Frame(target, snapshot.reduction.contract(self.position.x), metric)
-
-    def _shares(self, tuning: Tuning, frame: Frame) -> list[float]:
-        """Return each term's part of the metric, for the pace to follow the weights by."""
-        target = self.snapshot.target
-        if not (tuning.reference.size and self.options.adapts) or self._is_reshaped:
-            return [0.0] * len(target.terms)
-        if target.is_convex:
-            return shares(tuning.stiffness.roots(target.reweighted(tuning.reference)))
-        roots = tuning.stiffness.roots(frame.white)
-        return [float(np.minimum(squares(root), 1.0).mean()) for root in roots]
-
-    def _loaded(self, tuning: Tuning) -> Engine:
+    def loaded(self) -> Engine:
         """Return compiled records that hold the snapshot and the position."""
-        engine, position = self._engine, self.position
-        if engine and engine.holds[0] is self.snapshot and engine.holds[1] is position:
+        engine = self._engine
+        if engine and engine.holds[0] is self.snapshot and engine.holds[1] is self.position:
             return engine
-        frame = self.snapshot.frame
-        if engine is None or frame is None or engine.frame is not frame:
-            with one_blas_thread(), announce_compilation():
-                if frame is None:
-                    frame = self._make_frame(tuning)
-                    self.snapshot = self.snapshot.in_frame(frame)
-                    position = self.position = self._seen_from(frame)
-                parts = self._shares(tuning, frame)
-                # A flow is stated about the tuning's centre, which a reshaped frame has left.
-                usable = replace(tuning, stretches=[]) if self._is_reshaped else tuning
-                engine = Engine(frame, self.options, usable, parts, self.scales, self.names)
-            self._engine = engine
-        snapshot, y = self.snapshot, position.y
-        if given := y is None:
-            y = frame.to_y(snapshot.reduction.contract(position.x))
-        where = engine.load(snapshot, position.logs, y)
-        if where != INSIDE or (given and snapshot.reduction.basis is not None):
+        if engine is None or engine.frame is not self.snapshot.frame:
+            assert self.tuning is not None
+            self._failures = self.failures()
+            engine = self._engine = self._build(self.tuning)
+        snapshot, (x, logs, y) = self.snapshot, self.position
+        is_given = y is None
+        if y is None:
+            y = engine.frame.to_y(snapshot.reduction.contract(x))
+        where = engine.load(snapshot, logs, y)
+        if where != INSIDE or (is_given and snapshot.reduction.basis is not None):
             self._check_inside(where == UNDEFINED)
-        engine.holds = snapshot, position
+        engine.holds = snapshot, self.position
         return engine
 
     def _seen_from(self, frame: Frame) -> Position:
         """Return the position, without its y unless that means the same point in a new frame."""
         position = self.position
-        if position.y is not None and not self._is_reshaped:
+        if position.y is not None and not self.estimator.is_reshaped(self.snapshot):
             y = frame.to_y(self.snapshot.reduction.contract(position.x))
-            if np.allclose(y, position.y, 0.0, 1e-6):
+            if np.allclose(y, position.y, 0.0, _SAME_POINT):
                 return position
         return position._replace(y=None)
 
@@ -252,6 +178,10 @@ class Sampler:
         """How many draws the running call of `advance` has made so far."""
         return engine.chain.done if (engine := self._engine) else 0
 
+    def failures(self) -> list[Failure]:
+        """List what could not be computed since warm-up."""
+        return self._failures + (self._engine.failures() if self._engine else [])
+
     def stop(self) -> None:
         """Make `advance`, in another thread, return what it has."""
         self.stopped = True
@@ -260,112 +190,68 @@ class Sampler:
 
     def advance(self, rng: np.random.Generator, count: int, tune: bool) -> Draws:
         """Make ``count`` draws. While tuning, return early at the end of a window."""
-        return self._advance(rng, count, tune, slice(None))
+        if self.adaptation is None:
+            return self._stand_still(count)
+        engine = self.loaded()
+        adaptation = self.adaptation if tune and self.options.adapts else None
+        if adaptation:
+            count = min(count, adaptation.open_window(engine.repertoire))
+        engine.adapt(adaptation)
+        draws = self._draw(engine, rng, count)
+        if adaptation and adaptation.catch_up(engine.repertoire):
+            with one_blas_thread():
+                adaptation.close_window(self.snapshot, engine.frame, engine.packing)
+            self.snapshot, self._engine = self.snapshot.in_frame(None), None
+            self.position = self.position._replace(y=None)
+        return draws
 
-    def warm_up(self, rng: np.random.Generator, count: int) -> int:
-        """Make up to ``count`` tuning draws that nobody will see, and return their number."""
-        if not (self.tuning and self.tuning.finished):
-            return len(self.advance(rng, count, True).stats)
-        # The frame is final, so how x is rounded on the way has no bearing on later draws.
-        count = min(count, _DISCARDED_ENTRIES // self.position.x.size + 1)
-        return len(self._advance(rng, count, True, slice(-1, None)).stats)
+    def _stand_still(self, count: int) -> Draws:
+        """Return the draws of a target that is one point."""
+        snapshot = self.snapshot
+        points = snapshot.reduction.expand(np.zeros((count, 0)))
+        terms = (*snapshot.source.reweighted(snapshot.weights).terms, *snapshot.source.remainder)
+        stats = np.zeros((count, len(STATS) + len(self.names)))
+        stats[:, ENERGY] = sum(t.value(points[0]) + t.weight * t.constant for t in terms)
+        stats[:, LP] = -stats[:, ENERGY]
+        stats[:, ACCEPTANCE] = 1.0
+        return Draws(points, np.zeros((count, 0)), stats)
 
-    def _advance(self, rng: np.random.Generator, count: int, tune: bool, wanted: slice) -> Draws:
-        tuning, width = self.tuning, len(STATS) + len(self.names)
-        if tuning is None:
-            points = self.snapshot.reduction.expand(np.zeros((count, 0)))
-            source, stats = self.snapshot.source, np.zeros((count, width))
-            terms = (*source.reweighted(self.snapshot.weights).terms, *source.remainder)
-            stats[:, ENERGY] = sum(t.value(points[0]) + t.weight * t.constant for t in terms)
-            stats[:, LP], stats[:, ACCEPTANCE] = -stats[:, ENERGY], 1.0
-            return Draws(points, np.zeros((count, 0)), stats)
-        if not tune and self.snapshot.target.is_convex and warmup.is_cut_short(tuning, self.age):
-            self.window = self.window[: self.age]
-            self._close_window(tuning, self._loaded(tuning))
-        engine = self._loaded(tuning)
-        chain, snapshot, dim = engine.chain, self.snapshot, tuning.centre.size
-        chain.effort = warmup.IDLE_SHARE if tune and tuning.finished else 1.0
-        chain.tuning = tune = tune and self.options.adapts and not tuning.finished
-        if not snapshot.target.is_convex:
-            chain.flight.max_legs = joint.max_legs(tuning) if tune else MAX_LEGS
-        if tune:
-            count = min(count, self._open_window(tuning, engine))
-        points, logs = np.empty((count, dim)), np.empty((count, len(self.scales)))
-        stats = np.empty((count, width))
-        chain.points, chain.logs, chain.stats, chain.done = points, logs, stats, 0
+    def _draw(self, engine: Engine, rng: np.random.Generator, count: int) -> Draws:
+        chain, snapshot, dim = engine.chain, self.snapshot, engine.frame.centre.size
+        widths = dim, len(self.scales), len(STATS) + len(self.names)
+        chain.points, chain.logs, chain.stats = (np.empty((count, width)) for width in widths)
+        chain.done = 0
         engine.holds = snapshot, None
         engine.run(rng, count, lambda: self.stopped)
-        done, chain.done = chain.done, 0
-        points = points[:done][wanted]
-        with one_blas_thread(points.size * dim):
-            points = snapshot.reduction.expand(engine.frame.to_u(points))
+        made = Draws(chain.points, chain.logs, chain.stats)[: chain.done]
+        chain.done = 0
+        with one_blas_thread(made.points.size * dim):
+            points = snapshot.reduction.expand(engine.frame.to_u(made.points))
         if lost := sum(t.weight * t.constant for t in snapshot.target.terms if t.slot is None):
-            stats[:done, LP] -= lost
-            stats[:done, ENERGY] += lost
-        if done:
-            y = chain.state[:dim].copy()
-            self.position = Position(points[-1].copy(), logs[done - 1].copy(), y)
-            engine.holds = snapshot, self.position
-        if tune:
-            self.age = chain.age
-            engine.read_back(tuning)
-            if self.age == tuning.window_length:
-                self._close_window(tuning, engine)
-        return Draws(points, logs[:done], stats[:done])
-
-    def _open_window(self, tuning: Tuning, engine: Engine) -> int:
-        """Hand the kernel the window, and return how many draws that still lacks."""
-        target, chain = self.snapshot.target, engine.chain
-        size = chain.state.size + len(self.scales) + target.dim * (not target.is_convex)
-        if self.window.shape[1] != size:
-            rows = min(tuning.window_length, max(_WINDOW_ENTRIES // size, 8))
-            self.window, self.age = np.zeros((rows, size)), 0
-        chain.window, chain.age = self.window, self.age
-        return tuning.window_length - self.age
-
-    def _close_window(self, tuning: Tuning, engine: Engine) -> None:
-        """Learn from the window's states, and leave the frame."""
-        with one_blas_thread():
-            self._learn(tuning, engine)
-        self.window, self.age = np.zeros((0, 0)), 0
-        self.snapshot, self.position = self.snapshot.in_frame(None), self.position._replace(y=None)
-
-    def _learn(self, tuning: Tuning, engine: Engine) -> None:
-        snapshot, survey, rows = self.snapshot, self.survey, len(self.window)
-        table = np.roll(self.window, -self.age % rows, axis=0) if self.age > rows else self.window
-        convex, before = snapshot.target.is_convex, replace(tuning)
-        skip = rows // 4 * (convex and not tuning.windows)
-        window = Window.of(table[skip:], engine.packing, len(self.scales))
-        typical = window.logs[len(window.logs) // 2 :].mean(axis=0)
-        tuning.reference = weights_at(snapshot.weights, self.scales, typical)
-        target, frame = snapshot.target.reweighted(tuning.reference), engine.frame
-        fixed = snapshot.target is survey.target and not self.reshapes
-        if not convex:
-            joint.learn(tuning, target, frame, window, self.options)
-            joint.check_spread(tuning, survey)
-        else:
-            if snapshot.reduction is survey.reduction:
-                if not (fixed and warmup.restart(tuning, before, target, survey)):
-                    warmup.learn(tuning, target, frame, window, fixed)
-                warmup.check_spread(tuning, survey)
-            # Other steps, and a chain without flights, may need all of warm-up to settle.
-            alone = not tuning.reference.size or snapshot.weights is self._first_weights
-            may_finish = fixed and alone and bool(self.options.flights)
-            warmup.next_window(tuning, target, before, rows, may_finish)
-            warmup.allow_for_slow_modes(tuning, before, window)
-        if self.scales and tuning.windows > (1 if convex else 3) and not self._is_reshaped:
-            tuning.stretches = find_stretches(tuning, target, frame, window, self.scales)
-            if convex:
-                warmup.settle_scales(tuning, before, window)
+            made.stats[:, LP] -= lost
+            made.stats[:, ENERGY] += lost
+        if len(points):
+            is_whole = len(points) == count  # a stop can come in the middle of a draw
+            y = chain.current.state[:dim].copy() if is_whole else None
+            self.position = Position(points[-1].copy(), made.logs[-1].copy(), y)
+            engine.holds = snapshot, self.position if is_whole else None
+        return Draws(points, made.logs, made.stats)
 
     def save(self) -> Saved:
         """Return all that the next draw depends on, besides the target and the generator."""
-        tuning, (x, logs, y) = self.tuning.as_dict() if self.tuning else None, self.position
-        return Saved(tuning=tuning, window=self.window, age=self.age, x=x, logs=logs, y=y)
+        x, logs, y = self.position
+        state = Saved(
+            version=VERSION, tuning=None, window=np.zeros((0, 0)), age=0, x=x, logs=logs, y=y
+        )
+        if adaptation := self.adaptation:
+            state["tuning"] = store_tuning(adaptation.tuning)
+            state["window"], state["age"] = adaptation.table, adaptation.age
+        return state
 
     def restore(self, state: Saved) -> None:
-        """Return to a saved state."""
-        self.tuning = Tuning.from_dict(state["tuning"]) if state["tuning"] else None
+        """Return to a saved state, of this version or an earlier one."""
+        if tuning := load_tuning(state):
+            window = state["window"].copy(), state["age"]
+            self.adaptation = Adaptation(self.estimator, tuning, self.scales, *window)
         self.position = Position(state["x"], state["logs"], state["y"])
-        self.window, self.age = state["window"].copy(), state["age"]
         self.snapshot, self._engine = self.snapshot.in_frame(None), None

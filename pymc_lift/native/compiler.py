@@ -1,6 +1,7 @@
 """How the package compiles with Numba: one set of flags and one cache on disk."""
 
 import hashlib
+import inspect
 import logging
 import os
 import threading
@@ -11,14 +12,11 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
-from numba.core import event
-from numba.core.ccallback import CFunc
-from numba.core.dispatcher import Dispatcher
-from numba.core.typing import Signature
 from numba.extending import intrinsic, register_jitable
-from numba.misc.appdirs import user_cache_dir
 
+from pymc_lift.native.internals import CFunc, Dispatcher, Signature, event, user_cache_dir
 from pymc_lift.native.linkage import pipeline_options
 
 _F = TypeVar("_F", bound=Callable[..., object])
@@ -30,6 +28,13 @@ _PIPELINE = pipeline_options()
 _lock = threading.RLock()
 # A file with one of these has code that compiled code in another file can embed.
 _MARKS = b"@compiled", b"@inlined", b"@operation", b"(Record)", b"numba.extending"
+GENERATOR = numba.typeof(np.random.default_rng(0))
+_PLAIN_TYPES: dict[type | None, numba.types.Type] = {
+    None: numba.void,
+    int: numba.int64,
+    float: numba.float64,
+    np.random.Generator: GENERATOR,
+}
 
 # For a helper of compiled code whose sums must be taken in the order that they are written.
 inlined = register_jitable(forceinline=True, fastmath={"contract"}, error_model="numpy")
@@ -74,11 +79,12 @@ def compiled(function: _F) -> _F:
     return cast(_F, dispatcher)
 
 
-def compile_callback(
-    function: Callable[..., None], argument: numba.types.Type, cached: bool = True
-) -> CFunc:
-    """Compile a function of one record to a C function, which has an ``address``."""
-    callback = CFunc(function, ((argument,), numba.void), {}, dict(_FLAGS), **_PIPELINE)
+def compile_callback(function: Callable[..., object], cached: bool = True) -> CFunc:
+    """Compile to a C function, which has an ``address``. The annotations give its types."""
+    kinds = dict(inspect.get_annotations(function))
+    result = _PLAIN_TYPES[kinds.pop("return", None)]
+    arguments = tuple(_PLAIN_TYPES.get(kind) or kind._numba_type_ for kind in kinds.values())
+    callback = CFunc(function, (arguments, result), {}, dict(_FLAGS), **_PIPELINE)
     if cached:
         _enable_caching(callback)
     callback.compile()

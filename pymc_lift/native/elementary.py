@@ -10,10 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
 
 from pymc_lift.native.compiler import Typed, inlined, operation
+from pymc_lift.native.internals import BaseContext, Context, Signature
 
 # The first part ends in enough zero bits that its product with an exponent is exact.
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10

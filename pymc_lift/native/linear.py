@@ -1,27 +1,29 @@
 """Compiled vector and matrix products, none of which allocates."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pymc_lift.native.compiler import compiled, inlined
+from pymc_lift.native.internals import trailing_zeros
 from pymc_lift.native.matrices import Matrix, cells, dense, is_sparse
-from pymc_lift.native.memory import LINE, aligned_copy
+from pymc_lift.native.memory import LINE, WORD, aligned_copy
 from pymc_lift.native.records import Indices, Record, Table, Vector
 from pymc_lift.native.simd import load, store, zeros
 from pymc_lift.native.simd import total as add_up
 
 _ONE = np.uint64(1)
-_SMALL = 512  # entries of a table in which zero weights are not worth skipping
+RUNS, COLUMNS = 0, 1
+_LEAST_SPARSE = 256  # entries of a matrix, under which runs cost more than zeros do
 
 
 class Operator(Record):
-    """A matrix, stored either by dense, padded columns or as runs along its diagonals.
+    """A matrix, whose ``storage`` is dense, padded `COLUMNS` or `RUNS` along its diagonals.
 
     Identities, differences and slices have a few long runs, whose products vectorise.
     Run ``r`` starts at ``(run_row[r], run_column[r])`` and holds
     ``values[run_start[r]:run_start[r + 1]]``.
     """
 
+    storage: int
     columns: Table
     run_row: Indices
     run_column: Indices
@@ -38,8 +40,8 @@ def pack_matrix(matrix: Matrix) -> Operator:
     """Store a matrix for compiled code."""
     if not matrix.shape[0]:
         return Operator()
-    if not is_sparse(matrix, small=256):
-        return Operator(columns=aligned_copy(dense(matrix).T))
+    if not is_sparse(matrix, small=_LEAST_SPARSE):
+        return Operator(storage=COLUMNS, columns=aligned_copy(dense(matrix).T))
     row, column, values = cells(matrix)
     order = np.lexsort((row, column - row))
     row, column = row[order], column[order]
@@ -109,16 +111,9 @@ def add_rows(table: Table, weights: Vector, out: Vector) -> None:
     since a branch on each weight could not be predicted.
     """
     lines = out.size & -LINE
-    if lines == out.size and table.size <= _SMALL:
-        for i in range(0, lines, LINE):
-            part = load(out, i)
-            for j in range(table.shape[0]):
-                part += weights[j] * load(table[j], i)
-            store(out, i, part)
-        return
-    for first in range(0, table.shape[0], 64):
+    for first in range(0, table.shape[0], WORD):
         marks = 0
-        for j in range(min(64, table.shape[0] - first)):
+        for j in range(min(WORD, table.shape[0] - first)):
             marks |= np.int64(weights[np.uint64(first + j)] != 0.0) << j  # type: ignore[assignment]
         while marks:
             spare = marks
@@ -163,7 +158,7 @@ def _add_runs(
 @compiled
 def add_image(operator: Operator, vector: Vector, out: Vector) -> None:
     """Add ``operator @ vector`` to ``out``."""
-    if operator.columns.size:
+    if operator.storage == COLUMNS:
         add_rows(operator.columns, vector, out)
     else:
         _add_runs(operator, operator.run_column, operator.run_row, 1.0, vector, out)

@@ -9,7 +9,7 @@ we know. A plain compile samples the same law, and gives up only that repeatabil
 import logging
 from types import FunctionType
 
-from numba.core import codegen, compiler
+from pymc_lift.native.internals import codegen, compiler
 
 # The methods that we rely on, each with every attribute and global that its code names.
 _KNOWN_LIBRARY = {

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
 
 from pymc_lift.native.compiler import Typed, operation
+from pymc_lift.native.internals import BaseContext, Context, Signature, cgutils
 
 LINE = 8  # entries in a cache line
 WORD = 64  # entries that the bits of one integer can mark

@@ -9,8 +9,8 @@ import inspect
 from array import array as packed_array
 from collections.abc import Callable, Sequence
 from typing import (
-    TYPE_CHECKING,
     Annotated,
+    Any,
     ClassVar,
     SupportsFloat,
     SupportsInt,
@@ -21,9 +21,6 @@ from typing import (
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
-from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
     infer_getattr,
@@ -33,14 +30,16 @@ from numba.extending import (
     register_model,
     unbox,
 )
-from numba.np.arrayobj import make_array, populate_array
 from numpy.typing import ArrayLike
 
-from pymc_lift.native.compiler import Typed, operation
+from pymc_lift.native.internals import (
+    AttributeTemplate,
+    BaseContext,
+    Signature,
+    make_array,
+    populate_array,
+)
 from pymc_lift.native.memory import address_of
-
-if TYPE_CHECKING:
-    from numba.core.pythonapi import _UnboxContext
 
 Vector = Annotated[np.ndarray, types.float64[::1]]
 Table = Annotated[np.ndarray, types.float64[:, ::1]]
@@ -128,9 +127,12 @@ def _field_class(kind: types.Type) -> type[_Field]:
 
 
 class Record:
-    """Base class of records. Annotate the fields; those not given are zero or empty."""
+    """Base class of records. Annotate the fields; those not given are zero or empty.
 
-    _numba_type_: ClassVar[_RecordType]
+    A field of this class itself holds any record, to be handed to the routine that knows it.
+    """
+
+    _numba_type_: ClassVar[_RecordType] = _RecordType("pymc_lift.Record", {})
     _slots: ClassVar[int]
     _setters: ClassVar[dict[str, Callable[["Record", object], None]]]
     _empty: ClassVar[dict[str, np.ndarray]]
@@ -167,7 +169,7 @@ register_model(_RecordType)(models.OpaqueModel)
 
 
 @unbox(_RecordType)
-def _unbox(_: _RecordType, obj: ir.Value, context: "_UnboxContext") -> NativeValue:
+def _unbox(_: _RecordType, obj: ir.Value, context: Any) -> NativeValue:
     address = context.pyapi.object_getattr_string(obj, "address")
     pointer = context.pyapi.long_as_voidptr(address)
     context.pyapi.decref(address)
@@ -217,17 +219,3 @@ def _write_field(
     slot, kind = signature.args[0].fields[name]
     value = context.cast(builder, args[1], signature.args[1], kind)
     builder.store(value, _slot_pointer(builder, args[0], slot, value.type))
-
-
-@operation
-def call(_: Context, address: types.Type, record: types.Type) -> Typed:
-    """Call the C function at ``address`` on a record."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        function = ir.FunctionType(ir.VoidType(), [args[1].type])
-        builder.call(builder.inttoptr(args[0], function.as_pointer()), [args[1]])
-        return context.get_dummy_value()
-
-    return types.void(types.int64, record), generate

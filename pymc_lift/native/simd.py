@@ -10,13 +10,10 @@ from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.datamodel import DataModelManager
-from numba.core.typing import Context, Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from pymc_lift.native.compiler import Typed, operation
+from pymc_lift.native.internals import BaseContext, Context, DataModelManager, Signature, cgutils
 from pymc_lift.native.memory import LINE
 
 _INDEX = ir.IntType(32)
@@ -97,7 +94,7 @@ def total(_: Context, lanes: types.Type) -> Typed:
 
 @operation
 def at_least(_: Context, lanes: types.Type, floor: types.Type) -> Typed:
-    """Raise each lane to a floor."""
+    """Raise each lane to a floor. NaN gives way to the floor too."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
@@ -149,6 +146,7 @@ def keep_larger(
     """Return the larger of ``best`` and of lanes whose ``mask`` bits count up from ``first``.
 
     Positive floats are ordered like their bits, so one maximum finds a value and its place.
+    The lanes must hold no NaN, whose sign differs between processors.
     """
 
     def generate(

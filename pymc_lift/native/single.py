@@ -6,26 +6,27 @@ from pymc_lift.native.compiler import compiled
 from pymc_lift.native.memory import aligned_table
 from pymc_lift.native.records import Record, SingleTable, SingleVector, Vector
 
-_BLOCK = 4
+_BLOCK = 4  # columns at a time, which quarters the traffic on the rows
+_NEGLIGIBLE = 1e-20  # a slope whose products could be subnormal, and so slow
 
 
-class RoundedOperator(Record):
+class SingleOperator(Record):
     """A matrix by ``columns``, padded to whole blocks, with room for a vector of its ``rows``."""
 
     columns: SingleTable
     rows: SingleVector
 
 
-def pack_rounded(matrix: np.ndarray) -> RoundedOperator:
+def pack_single(matrix: np.ndarray) -> SingleOperator:
     """Store a matrix in single precision."""
     length, width = matrix.shape
     table = aligned_table(width + -width % _BLOCK + 1, length // 2 + 1).view(np.float32)
     table[:width, :length] = matrix.T
-    return RoundedOperator(columns=table[:-1], rows=table[-1, :length])
+    return SingleOperator(columns=table[:-1], rows=table[-1, :length])
 
 
 @compiled
-def add_rounded_image(operator: RoundedOperator, padded: Vector, out: Vector) -> None:
+def add_single_image(operator: SingleOperator, padded: Vector, out: Vector) -> None:
     """Add about ``operator @ padded`` to ``out``. The vector must fill whole blocks."""
     columns, rows = operator.columns, operator.rows
     for i in range(rows.size):
@@ -41,14 +42,13 @@ def add_rounded_image(operator: RoundedOperator, padded: Vector, out: Vector) ->
 
 
 @compiled
-def add_rounded_adjoint(
-    operator: RoundedOperator, factor: float, vector: Vector, padded: Vector
+def add_single_adjoint(
+    operator: SingleOperator, factor: float, vector: Vector, padded: Vector
 ) -> None:
     """Add about ``factor * operator.T @ vector`` to a vector that fills whole blocks."""
     columns, rows = operator.columns, operator.rows
     for i in range(rows.size):
-        # Subnormal numbers are slow.
-        rows[i] = vector[i] if abs(vector[i]) > 1e-20 else 0.0
+        rows[i] = vector[i] if abs(vector[i]) > _NEGLIGIBLE else 0.0
     for j in range(columns.shape[0] - _BLOCK, -1, -_BLOCK):
         a, b, c, d = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
         sa = sb = sc = sd = np.float32(0.0)

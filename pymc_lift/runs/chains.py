@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from pymc.util import get_random_generator
 from rich.theme import Theme
 
+from pymc_lift.convex.failures import Failure
 from pymc_lift.errors import InputError, TooLargeError
-from pymc_lift.kernel.chain import STATS
-from pymc_lift.kernel.draws import Draws
+from pymc_lift.kernel.draws import STATS, Draws
 from pymc_lift.kernel.options import check_count
 from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.native.compiler import announce_compilation
@@ -99,11 +99,15 @@ class Plan:
 
 
 class Outcome(NamedTuple):
-    """What some chains kept, their longest warm-up, and the error that ended them, if any."""
+    """What some chains kept, their longest warm-up, and the error that ended them, if any.
+
+    ``failures`` lists what they could not compute after warm-up.
+    """
 
     chains: list[Draws]
     tuning_steps: int
     error: Exception | None = None
+    failures: Sequence[Failure] = ()
 
 
 class Job:
@@ -148,7 +152,7 @@ class Job:
             sampler.start(self.x, self.logs, self.rng, self.scatter)
         while self.done < self.tune and not sampler.stopped:
             self._advance(self.tune, tuning=True)
-            if self.may_shorten_warmup and getattr(sampler, "is_tuned", False):
+            if self.may_shorten_warmup and sampler.is_tuned:
                 self.tune = self.done
         while self.done < self.tune + self.draws and not sampler.stopped:
             self._advance(self.tune + self.draws, tuning=False)
@@ -161,7 +165,7 @@ class Job:
         except Exception as error:
             draws = self._take()
             return Outcome([draws] if draws else [], self.tune, error)
-        return Outcome([draws] if draws else [], self.tune)
+        return Outcome([draws] if draws else [], self.tune, None, self.sampler.failures())
 
 
 def _attempt_pickled(job: bytes) -> Outcome:
@@ -237,4 +241,5 @@ def run_chains(make_job: Callable[[int, np.random.Generator], Job], plan: Plan) 
     chains = [chain for outcome in outcomes for chain in outcome.chains]
     length = common_length([len(chain.points) for chain in chains])
     even = [chain[:length] for chain in chains if len(chain.points) >= length]
-    return Outcome(even, max(outcome.tuning_steps for outcome in outcomes), error)
+    failures = [failure for outcome in outcomes for failure in outcome.failures]
+    return Outcome(even, max(outcome.tuning_steps for outcome in outcomes), error, failures)

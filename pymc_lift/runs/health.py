@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
+from pymc_lift.convex.failures import Failure, failure_warning
 from pymc_lift.errors import quote
 from pymc_lift.geometry.survey import Survey
-from pymc_lift.kernel.chain import CAPPED, DIVERGING, ITERATIONS
-from pymc_lift.kernel.draws import Draws
+from pymc_lift.kernel.draws import CAPPED, DIVERGING, ITERATIONS, Draws
 
 _PREFIX = "pymc-lift: "
 _DIVERGING = (
@@ -115,14 +115,21 @@ class Motion:
         )
 
 
-def report(survey: Survey, chains: Sequence[Draws]) -> None:
+def failure_advice(failures: Sequence[Failure], draws: int) -> str | None:
+    """Return a warning of what could not be computed in so many draws, if one is due."""
+    message = failure_warning(failures, draws)
+    return _PREFIX + message if message else None
+
+
+def report(survey: Survey, chains: Sequence[Draws], failures: Sequence[Failure] = ()) -> None:
     """Log what is amiss with whole chains, given their draws after tuning."""
     if not (count := sum(len(chain.points) for chain in chains)):
         return
     totals = np.sum([chain.stats.sum(axis=0) for chain in chains], axis=0)
     joint = not survey.target.is_convex
-    messages = [advice(totals, count, joint)]
-    if joint and totals[DIVERGING]:
+    cause = failure_advice(failures, count)
+    messages = [cause, advice(totals, count, joint)]
+    if joint and totals[DIVERGING] and not cause:
         messages.append(
             f"{_PREFIX}There were {totals[DIVERGING]:.0f} divergences after tuning, as NUTS has "
             "in a funnel. Increase `target_accept` or reparametrise."

@@ -13,8 +13,7 @@ from pymc_lift.geometry.mode.start import find_start
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Reading
 from pymc_lift.graph.tensors.nodes import Node
-from pymc_lift.kernel.chain import STATS
-from pymc_lift.kernel.draws import Draws
+from pymc_lift.kernel.draws import STATS, Draws
 from pymc_lift.runs.chains import Outcome, Plan
 from pymc_lift.runs.log_prior import compute_log_prior
 from pymc_lift.runs.results import Cost, Result, Values, to_result, with_model_logp

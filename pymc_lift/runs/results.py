@@ -13,8 +13,7 @@ from xarray import Variable
 from pymc_lift.errors import InputError, quote
 from pymc_lift.graph import Reading
 from pymc_lift.graph.tensors.nodes import Node
-from pymc_lift.kernel.chain import ENERGY, LP, STATS
-from pymc_lift.kernel.draws import Draws
+from pymc_lift.kernel.draws import ENERGY, LP, STATS, Draws
 from pymc_lift.runs.chains import Plan
 
 if TYPE_CHECKING:

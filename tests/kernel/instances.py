@@ -21,7 +21,7 @@ def lifted_about(base, f=None, h=None, K=None, oracles="subgradient", a=1.0, b=1
     lifted = lift(packing.problem)
     set_rises(lifted, float(a), float(b), options.get("nested", True))
     lifted.base[:] = base
-    for k, role in enumerate(packing.roles):
+    for k, role in enumerate(packing.heights):
         value = sum(term.value(base) for term in target.terms if term.role == role)
         lifted.levels[len(target.regions) + k] = value + options.get("gaps", (0.1, 0.1))[k]
     return packing, lifted

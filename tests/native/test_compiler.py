@@ -13,7 +13,7 @@ from pymc_lift.native.compiler import compile_callback
 from pymc_lift.native.linear import Operator, add_adjoint, add_image
 
 
-def round_trip(operator):
+def round_trip(operator: Operator):
     add_image(operator, operator.values, operator.values)
     add_adjoint(operator, 1.0, operator.values, operator.values)
 
@@ -21,7 +21,7 @@ def round_trip(operator):
 @pytest.mark.skipif(not compiler._PIPELINE, reason="this Numba is compiled for plainly")
 def test_machine_code_shares_no_callee():
     """A shared callee would make a seed's draws depend on what the process had loaded."""
-    code = compile_callback(round_trip, Operator._numba_type_, cached=False).inspect_llvm()
+    code = compile_callback(round_trip, cached=False).inspect_llvm()
     linkages = re.findall(r"^define (\w+) .*@_ZN9pymc_lift", code, re.MULTILINE)
     assert set(linkages) == {"internal"}
 

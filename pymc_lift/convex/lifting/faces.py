@@ -5,10 +5,18 @@ import numpy as np
 from pymc_lift.convex.lifting.packed import BAD_CUT, NOT_A_NUMBER, Face, PackedTerm, Problem
 from pymc_lift.convex.oracle import ask
 from pymc_lift.native.compiler import compiled, inlined
-from pymc_lift.native.linear import add_adjoint, add_image, clear, copy, solve_lower, solve_upper
+from pymc_lift.native.linear import (
+    COLUMNS,
+    add_adjoint,
+    add_image,
+    clear,
+    copy,
+)
 from pymc_lift.native.memory import LINE
 from pymc_lift.native.records import Vector
-from pymc_lift.native.simd import load, store, zeros
+
+# Relative errors that a user's oracle may have. Its slopes may come from differences.
+_TANGENT_ERROR, _VALUE_ERROR = 1e-5, 1e-9
 
 
 @inlined
@@ -24,32 +32,9 @@ def map_face(face: Face, state: Vector) -> None:
         add_image(term.operator, state, state[term.start : (term.stop + LINE - 1) & -LINE])
 
 
-@inlined
-def _map_whole(problem: Problem, offsets: bool, out: Vector) -> None:
-    """Fill in all that follows y, with or without the offsets. Two sums halve the wait."""
-    table, start = problem.whole, problem.wall_start
-    clear(out[problem.dim : start])
-    for i in range(start, out.size, LINE):
-        even, odd = load(problem.offset, i) if offsets else zeros(), zeros()
-        for j in range(0, table.shape[0], 2):
-            even += out[np.uint64(j)] * load(table[np.uint64(j)], i - start)
-            odd += out[np.uint64(j + 1)] * load(table[np.uint64(j + 1)], i - start)
-        store(out, i, even + odd)
-
-
-@compiled
-def complete_face(problem: Problem, face: Face, state: Vector) -> None:
-    """Finish a face's rows in a state that `map_walls` has started."""
-    if not problem.whole.size:
-        map_face(face, state)
-
-
 @compiled
 def map_direction(problem: Problem, direction: Vector, faces: list[Face]) -> None:
     """Fill in the rows, without offsets, of the walls and of some faces."""
-    if problem.whole.size:
-        _map_whole(problem, False, direction)
-        return
     clear(direction[problem.dim :])
     add_image(problem.walls, direction, _wall_rows(problem, direction))
     for face in faces:
@@ -60,11 +45,8 @@ def map_direction(problem: Problem, direction: Vector, faces: list[Face]) -> Non
 def map_walls(problem: Problem, state: Vector) -> int:
     """Start a state from the point at its head. Return a wall that it is outside, or -1."""
     rows = _wall_rows(problem, state)
-    if problem.whole.size:
-        _map_whole(problem, True, state)
-    else:
-        copy(problem.offset[problem.dim :], state[problem.dim :])
-        add_image(problem.walls, state, rows)
+    copy(problem.offset[problem.dim :], state[problem.dim :])
+    add_image(problem.walls, state, rows)
     worst, excess = -1, 0.0
     for i in range(rows.size):
         if rows[i] > excess:
@@ -106,8 +88,8 @@ def face_gradient(face: Face, out: Vector) -> None:
 @compiled
 def wall_normal(problem: Problem, wall: int, out: Vector) -> None:
     """Write a wall's outward normal."""
-    columns = problem.walls.columns
-    if columns.size:
+    if problem.walls.storage == COLUMNS:
+        columns = problem.walls.columns
         for j in range(out.size):
             out[j] = columns[j, wall]
         return
@@ -119,19 +101,11 @@ def wall_normal(problem: Problem, wall: int, out: Vector) -> None:
 
 
 @compiled
-def raise_index(problem: Problem, normal: Vector, out: Vector) -> None:
-    """Turn a normal into a direction, by the inverse metric."""
-    copy(normal, out)
-    if problem.band.size:
-        solve_lower(problem.band, out)
-        solve_upper(problem.band, out)
-
-
-@compiled
 def check_tangent(problem: Problem, face: Face, tangent: float, value: float, size: float) -> None:
     """Report an untrusted face whose tangent lies above a known value.
 
     ``size`` is the scale of what was summed into the tangent, for the tolerance.
     """
-    if face.untrusted and not problem.status and tangent > value + 1e-5 * size + 1e-9 * abs(value):
+    allowed = _TANGENT_ERROR * size + _VALUE_ERROR * abs(value)
+    if face.untrusted and not problem.status and tangent > value + allowed:
         problem.status, problem.culprit = BAD_CUT, face.terms[0].index

@@ -10,9 +10,9 @@ import numpy as np
 
 from pymc_lift.convex.lifting.epigraph import Projection, project_on_epigraph
 from pymc_lift.convex.lifting.faces import (
-    complete_face,
     face_gradient,
     face_value,
+    map_face,
     map_walls,
     wall_normal,
 )
@@ -21,7 +21,8 @@ from pymc_lift.convex.oracle import BOTH, VALUE
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import clear, copy, dot
 from pymc_lift.native.memory import aligned_vectors
-from pymc_lift.native.records import Record, Table, Vector, call
+from pymc_lift.native.records import Record, Table, Vector
+from pymc_lift.native.routines import call
 
 
 class LiftedSet(Record):
@@ -91,7 +92,7 @@ def visit(lifted: LiftedSet, step: Vector) -> int:
 def measure(lifted: LiftedSet, k: int, wants: int) -> float:
     """Fill in face k of the visited state, and return its value."""
     face = lifted.problem.faces[k]
-    complete_face(lifted.problem, face, lifted.state)
+    map_face(face, lifted.state)
     lifted.values[k] = face_value(lifted.problem, face, lifted.state, wants)
     return lifted.values[k]
 
@@ -157,15 +158,15 @@ def separate(lifted: LiftedSet, step: Vector, n_faces: int) -> tuple[int, float]
 
 
 @compiled
-def settle(lifted: LiftedSet, point: Vector) -> bool:
-    """Complete the state at a point y. Tell whether it is in K with a finite energy."""
+def settle(lifted: LiftedSet, point: Vector, n_faces: int) -> bool:
+    """Fill in the walls and the first faces at y. Tell whether it is in K and they are finite."""
     problem = lifted.problem
     copy(point, lifted.state[: problem.dim])
     if not dot(lifted.state[: problem.dim], point) < np.inf:
         return False
     if map_walls(problem, lifted.state) >= 0:
         return False
-    for k in range(lifted.values.size):
+    for k in range(n_faces):
         value = measure(lifted, k, VALUE)
         if not (value <= 0.0 if k < problem.n_regions else abs(value) < np.inf):
             return False

@@ -7,10 +7,12 @@ import numpy as np
 
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import Quadratic, Total
+from pymc_lift.convex.lifting.metric import WHITE, PackedMetric
 from pymc_lift.convex.lifting.packed import (
     BAD_CUT,
-    CURVED,
     FINE,
+    GENERAL,
+    KINKED,
     LINEAR,
     NOT_A_NUMBER,
     QUADRATIC,
@@ -21,27 +23,10 @@ from pymc_lift.convex.lifting.packed import (
 )
 from pymc_lift.convex.target import Target, Term
 from pymc_lift.native.linear import Operator, pack_diagonal, pack_matrix
-from pymc_lift.native.matrices import Matrix, dense, scale_rows
-from pymc_lift.native.memory import aligned_copy, aligned_table, aligned_vectors, whole_lines
+from pymc_lift.native.matrices import scale_rows
+from pymc_lift.native.memory import whole_lines
 
 _NO_RESPONSE = Response()
-_WHOLE_ENTRIES = 2048  # up to here, one product costs less than the calls of one for each term
-
-
-def pack_response(matrix: Matrix, term: PackedTerm) -> Response:
-    """Store a term's response. A kink's gentler slope is the usual one, as it holds more often."""
-    usual = aligned_vectors(1, matrix.shape[0])[0]
-    if term.sides.size:
-        below, above = term.sides
-        usual[:] = np.where(np.abs(below) < np.abs(above), below, above)
-    slope, push = (aligned_vectors(1, length)[0] for length in matrix.shape)
-    response = Response(slope=slope, push=push, usual_slope=usual, usual_push=usual @ matrix)
-    if isinstance(matrix, np.ndarray):
-        response.table = aligned_copy(matrix)
-    else:
-        response.starts, response.columns = matrix.indptr, matrix.indices
-        response.values = matrix.data
-    return response
 
 
 def unit_weights(term: Term) -> Term:
@@ -63,6 +48,27 @@ def _squared_norm(term: Term) -> float:
     return float(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
 
 
+def faces_of(target: Target) -> dict[str, list[int]]:
+    """Return the terms under each height, by their place in the target.
+
+    The faces follow the roles. Beside a remainder, the last has what can share its kicks instead.
+    """
+
+    def face(term: Term) -> str:
+        if not target.remainder:
+            return term.role
+        return "f" if term.function.smooth and term.slot is None else "h"
+
+    faces = {name: [k for k, t in enumerate(target.terms) if face(t) == name] for name in "hf"}
+    return {name: members for name, members in faces.items() if members}
+
+
+def _shape(function: Function) -> int:
+    closed: dict[type[Function], int] = {Quadratic: QUADRATIC, Total: LINEAR}
+    is_kinked = function.separable and function.polyhedral
+    return closed.get(type(function), KINKED if is_kinked else GENERAL)
+
+
 class Packing:
     """A target's `Problem`, with the way back from its records to the terms.
 
@@ -71,18 +77,22 @@ class Packing:
     target : Target
         It has no equalities.
     by_prox : sequence of str
-        The roles, of "f" and "h", whose cuts come from the prox. So do those of a
+        The faces, of "f" and "h", whose cuts come from the prox. So do those of a
         function that has no subgradient oracle.
+    metric : PackedMetric, optional
+        By default y is white.
     operators : dict, optional
         Operators that are already packed, by the position of their term in the target.
     walls : Operator, optional
         The walls, if they are already packed.
-    stand_in : Term, optional
+    surrogate : Term, optional
         A quadratic with a diagonal matrix, for flights to bounce off in place of f.
 
     Attributes
     ----------
-    stand_in : Face or None
+    heights : list of str
+        The faces that have a height, of "h" and "f".
+    surrogate : Face or None
         Its rows come just before those of f. It is no face of the lifted set.
     """
 
@@ -90,12 +100,14 @@ class Packing:
         self,
         target: Target,
         by_prox: Sequence[str] = (),
+        metric: PackedMetric | None = None,
         operators: dict[int, Operator] | None = None,
         walls: Operator | None = None,
-        stand_in: Term | None = None,
+        surrogate: Term | None = None,
     ) -> None:
-        self.target, self.sources = target, [unit_weights(term) for term in target.every_term]
-        self._operators = operators or {}
+        self.target = target
+        self.sources = [unit_weights(term) for term in target.every_term]
+        self.operators = operators or {}
         wall_start = whole_lines(target.dim)
         self._size = wall_start + whole_lines(len(target.walls))
         self._packed: dict[int, PackedTerm] = {}
@@ -103,20 +115,22 @@ class Packing:
         for region in target.regions:
             faces.append(self._pack_face(range(start, start + len(region.terms)), False))
             start += len(region.terms)
-        self.roles = [role for role in "hf" if any(t.role == role for t in target.terms)]
-        self.stand_in: Face | None = None
-        for role in self.roles:
-            if stand_in and role == "f":
-                diagonal = pack_diagonal(np.diag(stand_in.matrix))
-                self.stand_in = Face(terms=[self._pack_term(stand_in, diagonal, -1, False)])
-            members = [k for k, term in enumerate(target.terms) if term.role == role]
-            functions = [target.terms[k].function for k in members]
-            prox = role in by_prox or not all(f.has_subgradient for f in functions)
-            faces.append(self._pack_face(members, prox))
+        self.heights: list[str] = []
+        self.surrogate: Face | None = None
+        for name, members in faces_of(target).items():
+            if surrogate and name == "f":
+                term = self._pack_term(
+                    surrogate, pack_diagonal(np.diag(surrogate.matrix)), -1, False
+                )
+                self.surrogate = Face(terms=[term], shape=QUADRATIC)
+            has_slopes = all(target.terms[k].function.has_subgradient for k in members)
+            faces.append(self._pack_face(members, name in by_prox or not has_slopes))
+            self.heights.append(name)
         self.terms = [self._packed[k] for k in range(len(self.sources))]
         self.problem = Problem(
             dim=target.dim,
             offset=np.zeros(self._size),
+            metric=metric or PackedMetric(kind=WHITE),
             walls=walls or pack_matrix(target.walls.matrix),
             wall_start=wall_start,
             near_stop=wall_start + whole_lines(len(target.walls)),
@@ -126,30 +140,19 @@ class Packing:
             scratch=np.zeros(len(target.walls)),
         )
         self.set_offsets(target.walls.offset, [term.offset for term in self.sources])
-        if stand_in and self.stand_in:
-            packed = self.stand_in.terms[0]
-            self.problem.offset[packed.start : packed.stop] = stand_in.offset
-        elif walls is None and target.dim * (self._size - wall_start) <= _WHOLE_ENTRIES:
-            self.problem.whole = self._whole()
-
-    def _whole(self) -> np.ndarray:
-        """Return the columns of all matrices side by side, and an even number of them."""
-        dim, first, walls = self.target.dim, self.problem.wall_start, self.target.walls
-        table = aligned_table(dim + dim % 2, self._size - first)
-        table[:dim, : len(walls)] = dense(walls.matrix).T
-        for packed, term in zip(self.terms, self.sources, strict=True):
-            table[:dim, packed.start - first : packed.stop - first] = dense(term.matrix).T
-        return table
+        if surrogate and self.surrogate:
+            packed = self.surrogate.terms[0]
+            self.problem.offset[packed.start : packed.stop] = surrogate.offset
 
     def _pack_term(self, term: Term, operator: Operator, index: int, prox: bool) -> PackedTerm:
-        shapes: dict[type[Function], int] = {Quadratic: QUADRATIC, Total: LINEAR}
-        start, self._size = self._size, self._size + whole_lines(term.offset.size)
+        start = self._size
+        self._size += whole_lines(term.offset.size)
         return PackedTerm(
             oracle=term.function.bind(term.offset.size, prox),
             operator=operator,
             start=start,
             stop=start + term.offset.size,
-            shape=shapes.get(type(term.function), CURVED),
+            shape=_shape(term.function),
             weight=term.weight,
             index=index,
             norm=_squared_norm(term) if prox else 0.0,
@@ -158,21 +161,17 @@ class Packing:
 
     def _pack_face(self, members: Sequence[int], prox: bool) -> Face:
         for k in members:
-            operator = self._operators.get(k) or pack_matrix(self.sources[k].matrix)
+            operator = self.operators.get(k) or pack_matrix(self.sources[k].matrix)
             self._packed[k] = self._pack_term(self.sources[k], operator, k, prox)
         terms = [self._packed[k] for k in members]
-        curved = [(t, self.sources[t.index].function) for t in terms if t.shape == CURVED]
-        kinked = bool(curved) and all(f.separable and f.polyhedral for _, f in curved)
-        for packed, function in curved if kinked else []:
-            sides = np.array(np.broadcast_arrays(*function.tails(), packed.oracle.z)[:2])
-            packed.sides = sides[:, :1] if (sides == sides[:, :1]).all() else sides
-        return Face(
-            terms=terms,
-            curved=bool(curved),
-            kinked=kinked,
-            untrusted=any(self.sources[k].function.opaque for k in members),
-            by_prox=prox,
-        )
+        shape = max(term.shape for term in terms)
+        for term in terms:
+            if term.shape == KINKED == shape:
+                tails = self.sources[term.index].function.tails()
+                sides = np.array(np.broadcast_arrays(*tails, term.oracle.z)[:2])
+                term.sides = sides[:, :1] if (sides == sides[:, :1]).all() else sides
+        untrusted = any(self.sources[k].function.opaque for k in members)
+        return Face(terms=terms, shape=shape, untrusted=untrusted, by_prox=prox)
 
     def set_offsets(self, walls: np.ndarray, terms: Sequence[np.ndarray]) -> None:
         """Set the offsets of the walls and of the leading terms."""

@@ -7,9 +7,9 @@ import numpy as np
 from pymc_lift.convex.functions import Quadratic, Total
 from pymc_lift.convex.target import Region, Rows, Target
 from pymc_lift.errors import TooLargeError, quote
-from pymc_lift.geometry.metric.precision import DENSE, factor, solve
-from pymc_lift.geometry.metric.propagation import needs_rounding, propagate
-from pymc_lift.geometry.metric.sparsity import choose_layout
+from pymc_lift.geometry.metric.precision import DENSE, dense_root, solve
+from pymc_lift.geometry.metric.propagation import needs_propagation, propagate
+from pymc_lift.geometry.metric.sparsity import choose_structure
 from pymc_lift.geometry.metric.stiffness import Stiffness, newton_model
 from pymc_lift.geometry.progress import report, reporting
 
@@ -85,7 +85,7 @@ def _line_search(
 
 
 def _descend(
-    target: Target, u: np.ndarray, layout: str | None = None
+    target: Target, u: np.ndarray, structure: str | None = None
 ) -> tuple[np.ndarray, Stiffness]:
     value = _objective(target, u)
     # Each step of a large problem is costly, and flights make up a few nats a dimension at once.
@@ -94,8 +94,8 @@ def _descend(
     for count in range(steps):
         report(f"seeking a central point, at step {count + 1}")
         roots = stiffness.roots(target)
-        layout = layout or choose_layout(roots, target.dim)
-        step = -solve(roots, layout, gradient)
+        structure = structure or choose_structure(roots, target.dim)
+        step = -solve(roots, structure, gradient)
         expected = -0.5 * (gradient @ step)
         if not expected > 0.1:
             break
@@ -107,7 +107,7 @@ def _descend(
     return u, stiffness
 
 
-def _round(target: Target, u: np.ndarray) -> tuple[np.ndarray, Stiffness]:
+def _propagated(target: Target, u: np.ndarray) -> tuple[np.ndarray, Stiffness]:
     """Descend, and then put the walls' true effect in place of their barrier."""
     u, stiffness = _descend(target, u, DENSE)
     slopes = (newton_model(term, u)[0] @ term.matrix for term in target.terms)
@@ -159,16 +159,16 @@ def _descend_fenced(
 def find_centre(target: Target, u: np.ndarray) -> tuple[np.ndarray, Stiffness]:
     """Move from a point strictly inside to near the mode, held off the boundary.
 
-    A region known only by its oracles is stood in for by the cuts where the metric's axes
-    leave it. Each round rounds the metric, and so improves the next round's axes.
+    A region known only by its oracles is replaced by the cuts where the metric's axes
+    leave it. Each round improves the metric, and so the next round's axes.
     """
     opaque = [region for region in target.regions if region.opaque]
     with np.errstate(all="ignore"), reporting():
         if not opaque:
-            return _round(target, u) if needs_rounding(target) else _descend(target, u)
+            return _propagated(target, u) if needs_propagation(target) else _descend(target, u)
         fenced, cuts, stiffness = target, [], _model(target, u)[1]
         for _ in range(4 if target.dim <= 100 else 1):
-            axes = factor(stiffness.roots(fenced), DENSE).root.T
+            axes = dense_root(stiffness.roots(fenced)).T
             cuts = [c for r in opaque for axis in (*axes, *-axes) for c in _probe(r, u, axis)]
             cuts = [cut for cut in cuts if cut.image(u)[0] < 0]
             fenced, u, stiffness = _descend_fenced(target, opaque, cuts, u)

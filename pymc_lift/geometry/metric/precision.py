@@ -1,6 +1,5 @@
 """The metric: a factor of the precision ``sum(A.T @ W @ A)``, dense, banded or diagonal."""
 
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -8,6 +7,15 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg
 
+from pymc_lift.geometry.metric.metrics import (
+    BANDED,
+    DENSE,
+    DIAGONAL,
+    BandedMetric,
+    DenseMetric,
+    DiagonalMetric,
+    Metric,
+)
 from pymc_lift.geometry.metric.triangles import banded_lower, dense_upper
 from pymc_lift.native import matrices
 from pymc_lift.native.matrices import Matrix
@@ -15,59 +23,13 @@ from pymc_lift.native.matrices import Matrix
 # Matrices B whose ``B.T @ B`` sum to the precision.
 Roots: TypeAlias = list[Matrix]
 
-DENSE, BANDED, DIAGONAL = "dense", "banded", "diagonal"
 _NARROW, _LOCAL = 8, 50  # a band not worth reordering, and the longest row that allows it
 _BAND_WORK = 1e9  # of a factorisation that is worth making for one solve
-
-
-@dataclass(frozen=True, eq=False)
-class Metric:
-    """The map ``u = root @ y``, with ``root`` a matrix or a diagonal.
-
-    The precision of y is ``L @ L.T``. Row i of ``band`` is row i of the unit lower matrix L,
-    left of the diagonal. If it narrows the band, y lists the coordinates in another ``order``.
-    """
-
-    root: np.ndarray
-    band: np.ndarray
-    order: np.ndarray | None = None
-
-    @classmethod
-    def plain(cls, root: np.ndarray) -> "Metric":
-        """Return the metric in which y is white."""
-        return cls(root, np.zeros((0, 0)))
-
-    def ordered(self, values: np.ndarray) -> np.ndarray:
-        """Put a value for each coordinate of u, or rows of these, in the order of y."""
-        return values if self.order is None else values[..., self.order]
-
-    def basis(self) -> Matrix:
-        """Return the matrix that takes y to u."""
-        if self.root.ndim == 2:
-            return self.root
-        diagonal = matrices.scale_rows(matrices.identity(self.root.size), self.root)
-        return diagonal if self.order is None else diagonal[:, self.order]
-
-    def lower(self) -> np.ndarray:
-        """Return L in full."""
-        lower, width = np.eye(len(self.root)), self.band.shape[1]
-        for i, row in enumerate(self.band):
-            reach = min(i, width)
-            lower[i, i - reach : i] = row[width - reach :]
-        return lower
-
-    def to_u(self, y: np.ndarray) -> np.ndarray:
-        """Map a vector, or each row of a matrix, from y to u."""
-        if self.root.ndim == 2:
-            return y @ self.root.T
-        return (y if self.order is None else y[..., np.argsort(self.order)]) * self.root
-
-    def to_y(self, u: np.ndarray) -> np.ndarray:
-        """Map a vector, or each row of a matrix, from u to y."""
-        if self.root.ndim == 1:
-            return self.ordered(u / self.root)
-        size = np.abs(self.root).max(axis=1)
-        return np.linalg.solve(self.root / size[:, None], (u / size).T).T
+# A Newton step needs its direction only. The ridge keeps a singular precision solvable.
+_ROUGH, _SOLVE_STEPS, _RIDGE = 1e-3, 200, 1e-12
+_MOST_SWING = -0.95  # of an autocorrelation, which keeps the noise that it implies finite
+# Draws that have not yet spread must not collapse the metric. Both are ratios of variances.
+_LEAST_LEVEL, _MOST_SHRINKING = 1e-4, 1e-2
 
 
 def root_of(matrix: Matrix, curvature: np.ndarray) -> Matrix:
@@ -110,41 +72,47 @@ def bandwidth(roots: Roots) -> int:
     return width
 
 
-def narrowest(roots: Roots) -> tuple[Roots, int, np.ndarray | None]:
-    """Return roots with a narrow band, its width, and their order of columns if that is new.
+def narrowest(roots: Roots) -> tuple[Roots, int, np.ndarray]:
+    """Return roots with a narrow band, its width, and their order of columns.
 
     A ring, or two series that are added, has a narrow band only once it is reordered.
     """
     width = bandwidth(roots)
+    given = roots, width, np.arange(roots[0].shape[1] if roots else 0)
     if width <= _NARROW or any(
         matrices.row_counts(root).max(initial=0) > min(_LOCAL, width / 2) for root in roots
     ):
-        return roots, width, None
+        return given
     pattern = abs(sparse.vstack([sparse.csr_array(root) for root in roots], format="csr"))
     order = reverse_cuthill_mckee(sparse.csr_array(pattern.T @ pattern), symmetric_mode=True)
     moved = [root[:, order] for root in roots]
-    return (moved, new, order) if 2 * (new := bandwidth(moved)) < width else (roots, width, None)
+    return (moved, new, order) if 2 * (new := bandwidth(moved)) < width else given
 
 
-def _banded(scale: np.ndarray, roots: Roots) -> Metric:
+def banded_metric(roots: Roots) -> BandedMetric:
+    """Return the metric of a precision, in the order that gives it a narrow band."""
+    scale, roots = unit_scaled(roots)
     dim = scale.size
-    roots, width, order = narrowest(roots)
+    roots, width, order = narrowest(roots or [matrices.identity(dim)])
     lower, band = banded_lower(roots, dim, width), np.zeros((dim, width))
     for k in range(1, width + 1):
         band[k:, width - k] = lower[k, : dim - k] / lower[0, k:]
-    return Metric(scale / (lower[0] if order is None else lower[0, np.argsort(order)]), band, order)
+    return BandedMetric(scale / lower[0, np.argsort(order)], order, band)
 
 
-def factor(roots: Roots, layout: str) -> Metric:
-    """Return the metric of a precision."""
+def dense_root(roots: Roots) -> np.ndarray:
+    """Return a matrix R for which ``R @ R.T`` is the inverse of a precision."""
     scale, roots = unit_scaled(roots)
-    if layout == DIAGONAL or not roots:
-        return Metric.plain(np.diag(scale) if layout == DENSE else scale)
-    if layout == BANDED:
-        return _banded(scale, roots)
     root = linalg.lapack.dtrtri(dense_upper(roots, scale.size), overwrite_c=True)[0]
     root *= scale[:, None]
-    return Metric.plain(root)
+    return root
+
+
+def factor(roots: Roots, structure: str) -> Metric:
+    """Return the metric of a precision."""
+    if structure == DIAGONAL:
+        return DiagonalMetric(diagonal_of(roots) ** -0.5)
+    return banded_metric(roots) if structure == BANDED else DenseMetric(dense_root(roots))
 
 
 def solve_scaled(roots: Roots, vector: np.ndarray, iterations: int) -> np.ndarray:
@@ -152,28 +120,27 @@ def solve_scaled(roots: Roots, vector: np.ndarray, iterations: int) -> np.ndarra
     transposed = [root.T for root in roots]
 
     def product(v: np.ndarray) -> np.ndarray:
-        return sum((t @ (r @ v) for r, t in zip(roots, transposed, strict=True)), 1e-12 * v)
+        return sum((t @ (r @ v) for r, t in zip(roots, transposed, strict=True)), _RIDGE * v)
 
     operator = LinearOperator((vector.size, vector.size), product, dtype=np.float64)
-    return cg(operator, vector, rtol=1e-3, maxiter=iterations)[0]
+    return cg(operator, vector, rtol=_ROUGH, maxiter=iterations)[0]
 
 
-def solve(roots: Roots, layout: str, vector: np.ndarray) -> np.ndarray:
+def solve(roots: Roots, structure: str, vector: np.ndarray) -> np.ndarray:
     """Multiply by the inverse of the precision, roughly unless it is dense or a narrow band."""
     scale, roots = unit_scaled(roots)
-    if roots and layout == DENSE:
+    if roots and structure == DENSE:
         return scale * linalg.lapack.dpotrs(dense_upper(roots, scale.size), scale * vector)[0]
-    if roots and layout == BANDED:
+    if roots and structure == BANDED:
         moved, width, order = narrowest(roots)
         if scale.size * width**2 <= _BAND_WORK:
             lower, found = banded_lower(moved, scale.size, width), scale * vector
-            places = slice(None) if order is None else order
-            found[places] = linalg.lapack.dpbtrs(lower, found[places], lower=True)[0]
+            found[order] = linalg.lapack.dpbtrs(lower, found[order], lower=True)[0]
             return scale * found
-    return scale * (solve_scaled(roots, scale * vector, 200) if roots else scale * vector)
+    return scale * (solve_scaled(roots, scale * vector, _SOLVE_STEPS) if roots else scale * vector)
 
 
-def correct(metric: Metric, draws: np.ndarray) -> Metric:
+def correct(metric: DenseMetric, draws: np.ndarray) -> DenseMetric:
     """Stretch a dense metric where draws show a variance that noise cannot explain.
 
     Eigenvalues of the whitened covariance inside the Marchenko-Pastur bulk give way to
@@ -188,11 +155,13 @@ def correct(metric: Metric, draws: np.ndarray) -> Metric:
     # their squares hardly change and are worth less still.
     modes = white @ vectors
     swing = np.einsum("ij,ij->j", modes[1:], modes[:-1]) / np.maximum(count * values, 1e-300)
-    square = np.clip(swing, -0.95, 0.0) ** 2
+    square = np.clip(swing, _MOST_SWING, 0.0) ** 2
     noise = np.sqrt(2 * (1 + square) / (1 - square) * dim / count)
     level = np.median(values[-min(dim, count - 1) :]) * min(1.0, (count - 1) / dim)
-    level = max(level, 1e-4 * values[-1])
+    level = max(level, _LEAST_LEVEL * values[-1])
     low = np.where(noise < 1, level * (1 - noise) ** 2, -np.inf)
     bulk = (values > low) & (values < level * (1 + noise) ** 2)
     values = np.where(bulk, values[bulk].mean() if bulk.any() else level, values)
-    return Metric.plain(metric.root @ (vectors * np.sqrt(np.maximum(values, 1e-2 * level))))
+    return DenseMetric(
+        metric.root @ (vectors * np.sqrt(np.maximum(values, _MOST_SHRINKING * level)))
+    )

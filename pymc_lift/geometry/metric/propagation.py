@@ -11,7 +11,7 @@ from scipy import special
 from pymc_lift.convex.target import Rows, Target
 from pymc_lift.geometry.gram import gram_entries, row_blocks
 from pymc_lift.geometry.interior.equalities import MAX_COUPLED_DIMENSIONS
-from pymc_lift.geometry.metric.precision import DENSE, Roots, factor, squares
+from pymc_lift.geometry.metric.precision import Roots, dense_root, squares
 from pymc_lift.geometry.progress import report
 from pymc_lift.native import matrices
 from pymc_lift.native.matrices import Matrix
@@ -21,7 +21,7 @@ _STRAYS = 0.01  # the most that the chance of ending a flight beyond a far wall 
 _SWEEPS, _DAMPING, _CLOSE = 40, 0.7, 0.1
 
 
-def needs_rounding(target: Target) -> bool:
+def needs_propagation(target: Target) -> bool:
     """Tell whether many walls each join several coordinates, as a network's do.
 
     Warm-up learns such a shape slowly. Walls that are small, or large and local, are left to it.
@@ -46,7 +46,7 @@ def far_walls(walls: Rows, mean: np.ndarray, roots: Roots) -> np.ndarray:
 
     A log-concave law has a mass of at most ``exp(1 - z)`` beyond z standard deviations.
     """
-    distances = -walls.image(mean) / np.sqrt(_variances(walls.matrix, factor(roots, DENSE).root))
+    distances = -walls.image(mean) / np.sqrt(_variances(walls.matrix, dense_root(roots)))
     order, far = np.argsort(-distances), np.empty(len(walls), bool)
     far[order] = np.cumsum(np.exp(1 - distances[order])) < _STRAYS
     return far
@@ -78,8 +78,8 @@ def propagate(
     force = -1 / walls.image(u)
     precision = force**2
     for sweep in range(_SWEEPS):
-        report(f"rounding a polytope of {u.size:,} dimensions, at sweep {sweep + 1}")
-        root = factor([*roots, matrices.scale_rows(matrix, np.sqrt(precision))], DENSE).root
+        report(f"finding the shape of a polytope of {u.size:,} dimensions, at sweep {sweep + 1}")
+        root = dense_root([*roots, matrices.scale_rows(matrix, np.sqrt(precision))])
         step = -root @ ((gradient + force @ matrix) @ root)
         u, force = u + step, force + precision * (matrix @ step)
         gradient = gradient + sum((part @ step) @ part for part in roots)

@@ -7,22 +7,21 @@ draws span the space, however little they have mixed.
 
 import numpy as np
 
-from pymc_lift.geometry.metric.precision import Metric, squares
+from pymc_lift.geometry.metric.metrics import DenseMetric, DiagonalMetric, Metric
+from pymc_lift.geometry.metric.precision import squares
 from pymc_lift.native import matrices
 from pymc_lift.native.matrices import Matrix
 
-_ALWAYS_DENSE, _LARGEST_DENSE = 60, 1500
-_RIDGE = 1e-6
+_ALWAYS_DENSE = 60  # dimensions in which its products cost less than any gradient
+_LARGEST_DENSE = 1500  # dimensions in which its decompositions take seconds
+_ENOUGH_DRAWS, _SPARE_DRAWS = 50, 4  # to look for axes: so many, or so many more than dimensions
+_RIDGE = 1e-6  # on variances near one, for the directions that the draws do not span
+_STUCK = 0.3  # of its old standard deviation goes to a coordinate that never moved
+_WALLS_A_DIMENSION = 10  # the nearest, which are enough to show the shape
+_LEAST_GAIN = 1.3  # that is not noise
+_COORDINATE_WORK = 200  # what a step costs for each coordinate, besides the gradient's own work
 # A direction with no gradient, as between curved walls, takes its width from the draws.
 _FLOOR = 0.1
-
-
-def widths(metric: Metric) -> np.ndarray:
-    """Return the length of each row of a metric's root."""
-    if metric.root.ndim == 1:
-        return np.abs(metric.root)
-    size = np.maximum(np.abs(metric.root).max(axis=1), 1e-300)  # squares could overflow
-    return size * np.linalg.norm(metric.root / size[:, None], axis=1)
 
 
 def _variances(draws: np.ndarray, scores: np.ndarray, walls: Matrix) -> np.ndarray:
@@ -71,17 +70,23 @@ def fit_scores(
     ``walls`` is a root of the precision that walls add. A coordinate that never moved gets a
     part of its ``old`` width. A dense metric must be worth its cost beside a gradient's ``work``.
     """
-    (count, dim), variances = draws.shape, _variances(draws, scores, walls)
+    count, dim = draws.shape
+    variances = _variances(draws, scores, walls)
     known = (variances > 0) & (variances < np.inf) & (np.ptp(draws, axis=0) > 0)
-    scale = np.where(known, np.sqrt(variances), 0.3 * widths(old))
-    if not known.all() or not 1 < dim <= _LARGEST_DENSE or count < min(dim + 4, 50):
-        return Metric.plain(scale)
+    scale = np.where(known, np.sqrt(variances), _STUCK * old.standard_deviations())
+    if (
+        not known.all()
+        or not 1 < dim <= _LARGEST_DENSE
+        or count < min(dim + _SPARE_DRAWS, _ENOUGH_DRAWS)
+    ):
+        return DiagonalMetric(scale)
     near = matrices.scale_columns(walls, scale)
-    near = matrices.dense(near[np.argsort(-matrices.row_sizes(near))[: 10 * dim]])
+    near = matrices.dense(near[np.argsort(-matrices.row_sizes(near))[: _WALLS_A_DIMENSION * dim]])
     log = _log_correlation((draws - draws.mean(axis=0)) / scale, scores * scale, near)
     values, vectors = np.linalg.eigh(log)
-    # The legs of a flight are as many as the widest direction is longer than the narrowest.
-    gain, cost = np.exp(np.ptp(values) / 2), 1.3 + 2 * dim**2 / (work + 200 * dim)
+    # The steps of a flight are as many as the widest direction is longer than the narrowest.
+    gain = np.exp(np.ptp(values) / 2)
+    cost = _LEAST_GAIN + 2 * dim**2 / (work + _COORDINATE_WORK * dim)
     if dim > _ALWAYS_DENSE and gain < cost:
-        return Metric.plain(scale)
-    return Metric.plain(scale[:, None] * (vectors * np.exp(values / 2)))
+        return DiagonalMetric(scale)
+    return DenseMetric(scale[:, None] * (vectors * np.exp(values / 2)))

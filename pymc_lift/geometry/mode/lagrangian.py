@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_lift.convex.target import Term
 from pymc_lift.geometry.gram import factorise
-from pymc_lift.geometry.metric.precision import DENSE, Roots, factor, root_of
+from pymc_lift.geometry.metric.precision import Roots, dense_root, root_of
 from pymc_lift.geometry.metric.stiffness import newton_model
 from pymc_lift.geometry.mode.envelopes import Envelope
 from pymc_lift.native import matrices
@@ -23,7 +23,7 @@ _DENSE_DIMENSIONS, _MEMORY = 300, 30
 def invert(roots: Roots) -> Solve:
     """Return the product with the inverse of a precision."""
     if roots[0].shape[1] <= _DENSE_DIMENSIONS:
-        root = factor(roots, DENSE).root
+        root = dense_root(roots)
         return lambda vector: root @ (vector @ root)
     stacked = matrices.tidy(matrices.stack(roots))
     return factorise(stacked, np.ones(stacked.shape[0]))[0]

@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
-from numba.core.ccallback import CFunc
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
@@ -26,6 +25,7 @@ from pymc_lift.graph.model.factors import summary
 from pymc_lift.graph.tensors.internals import numba_function
 from pymc_lift.graph.tensors.nodes import Node
 from pymc_lift.native.compiler import compile_callback
+from pymc_lift.native.internals import CFunc
 from pymc_lift.native.settings import warning_filter
 
 _IN_PYTHON = "Numba will use object mode"
@@ -105,7 +105,7 @@ class Program:
             try:
                 with warning_filter("error", _IN_PYTHON):
                     kernel = numba_function(self._compile(vectorised_mode()))
-                    return compile_callback(_native(kernel), Oracle._numba_type_, False)
+                    return compile_callback(_native(kernel), cached=False)
             except Exception as error:  # PyTensor and Numba decline an Op in many ways
                 _log.info(
                     "Numba cannot compile an Op of this model, so it runs slowly in Python "

@@ -8,7 +8,7 @@ exact.
 import numpy as np
 from numpy.random import Generator
 
-from pymc_lift.convex.lifting.faces import check_tangent, raise_index
+from pymc_lift.convex.lifting.faces import check_tangent
 from pymc_lift.convex.lifting.lifted_set import (
     LiftedSet,
     contains,
@@ -18,13 +18,16 @@ from pymc_lift.convex.lifting.lifted_set import (
     measure_for_cut,
     visit,
 )
+from pymc_lift.convex.lifting.metric import apply_inverse_metric
 from pymc_lift.kernel.noise import fill_gaussian, normal_tail
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import add, add_rows, clear, copy, dot
 from pymc_lift.native.records import Record, Table, Vector
 
+# Two rounds of cuts give 3 or 4 proposals an iteration at eta = 1 / d, and more gain nothing.
 _ROUNDS, _WALLS_A_ROUND, _CAPACITY = 2, 6, 20
-_LAZY_PROPOSALS = 5
+_LAZY_PROPOSALS = 5  # after which a search is likely to cost less than more misses
+_SWEEPS = 8  # a poor half-space costs proposals only, so the dual is solved roughly
 # NumPy's, since Numba would compile a callee again for each Python literal.
 _EVERY_FACE, _FIRST_FACE = np.array([True, False])
 
@@ -32,13 +35,12 @@ _EVERY_FACE, _FIRST_FACE = np.array([True, False])
 class Bundle(Record):
     """Cuts, each with its normal, that normal as a direction, and the centre's excess.
 
-    The first ``lazy`` proposals take their cuts from the misses before them, which is cheapest
-    for a short step. Later ones take them from a search that starts at the centre.
+    ``proposals`` counts those of the latest draw.
     """
 
     lifted: LiftedSet
     max_proposals: int
-    lazy: int
+    proposals: int
     count: int
     normals: Table
     directions: Table
@@ -50,13 +52,12 @@ class Bundle(Record):
     hits: Vector
 
 
-def bundle(lifted: LiftedSet, max_proposals: int, lazy: bool, hits: np.ndarray) -> Bundle:
+def bundle(lifted: LiftedSet, max_proposals: int, hits: np.ndarray) -> Bundle:
     """Allocate a bundle. ``hits`` counts the cuts of each named constraint."""
     normals, directions = np.zeros((2, _CAPACITY, lifted.normal.size))
     return Bundle(
         lifted=lifted,
         max_proposals=max_proposals,
-        lazy=_LAZY_PROPOSALS * lazy,
         normals=normals,
         directions=directions,
         excesses=np.zeros(_CAPACITY),
@@ -71,11 +72,13 @@ def bundle(lifted: LiftedSet, max_proposals: int, lazy: bool, hits: np.ndarray) 
 @compiled
 def _add_cut(cuts: Bundle, excess: float, point: Vector, centre: Vector) -> None:
     """Keep the lifted set's latest cut, which ``point`` exceeds by ``excess``."""
-    normal, new = cuts.lifted.normal, cuts.count
+    normal = cuts.lifted.normal
+    new = cuts.count
     if new == _CAPACITY:
         return
     copy(normal, cuts.normals[new])
-    raise_index(cuts.lifted.problem, normal, cuts.directions[new])
+    copy(normal, cuts.directions[new])
+    apply_inverse_metric(cuts.lifted.problem.metric, cuts.directions[new])
     for j in range(new + 1):
         cuts.gram[new, j] = cuts.gram[j, new] = dot(normal, cuts.directions[j])
     cuts.excesses[new] = excess + dot(normal, centre) - dot(normal, point)
@@ -92,9 +95,10 @@ def _collect_cuts(cuts: Bundle, point: Vector, centre: Vector, every: bool) -> b
     lifted = cuts.lifted
     problem = lifted.problem
     outside = visit(lifted, point) >= 0
-    missed, room = outside, cuts.count + _WALLS_A_ROUND
+    missed = outside
+    room = cuts.count + _WALLS_A_ROUND
     for wall in range(problem.wall_stop - problem.wall_start if outside else 0):
-        if lifted.state[problem.wall_start + wall] > 1e-12 and cuts.count < room:
+        if lifted.state[problem.wall_start + wall] > 0.0 and cuts.count < room:
             _add_cut(cuts, cut_by_wall(lifted, wall), point, centre)
             cuts.hits[problem.wall_owner[wall]] += 1
     for k in range(lifted.values.size):
@@ -124,7 +128,7 @@ def _collect_cuts(cuts: Bundle, point: Vector, centre: Vector, every: bool) -> b
 def _solve_dual(cuts: Bundle) -> None:
     """Find the multipliers of the centre's projection on the cuts, by Hildreth's sweeps."""
     weights = cuts.multipliers[: cuts.count]
-    for _ in range(1 if cuts.count == 1 else 8):
+    for _ in range(1 if cuts.count == 1 else _SWEEPS):
         for j in range(cuts.count):
             excess = cuts.excesses[j] - dot(weights, cuts.gram[j])
             weights[j] = max(weights[j] + excess / cuts.gram[j, j], 0.0)
@@ -174,35 +178,47 @@ def _first_misses(cuts: Bundle, centre: Vector, eta: float, rng: Generator, out:
 
 
 @compiled
-def draw_by_bundle(cuts: Bundle, centre: Vector, eta: float, rng: Generator, out: Vector) -> int:
+def _propose(cuts: Bundle, centre: Vector, eta: float, rng: Generator, out: Vector) -> None:
+    """Draw from the Gaussian, truncated to the merged cuts."""
+    spread = np.sqrt(eta)
+    excess, length = _merge(cuts)
+    fill_gaussian(cuts.lifted.problem, spread, rng, out)
+    if excess > 0.0 and length > 0.0:
+        depth = spread * normal_tail(excess / (length * spread), rng)
+        add(-(depth + dot(cuts.normal, out) / length) / length, cuts.direction, out)
+    add(1.0, centre, out)
+    cuts.proposals += 1
+
+
+@compiled
+def draw_by_bundle(cuts: Bundle, centre: Vector, eta: float, rng: Generator, out: Vector) -> bool:
     """Draw from ``N(centre, eta)`` restricted to the lifted set, into ``out``.
 
-    Return the number of proposals, negated if they all missed. A lazy bundle is given only the
-    mean of the centre, whose own variance is ``eta`` too.
+    The cuts come from a search that starts at the centre. ``proposals`` goes on from its present
+    value. Return False if that reaches the cap.
     """
-    problem, spread, excess, length = cuts.lifted.problem, np.sqrt(eta), 0.0, 0.0
+    _search(cuts, centre, out)
+    while cuts.proposals < cuts.max_proposals and not cuts.lifted.problem.status:
+        _propose(cuts, centre, eta, rng, out)
+        if contains(cuts.lifted, out):
+            return True
+    return False
+
+
+@compiled
+def draw_lazily(cuts: Bundle, centre: Vector, eta: float, rng: Generator, out: Vector) -> bool:
+    """Do as `draw_by_bundle`, given only the mean of the centre, whose variance is ``eta`` too.
+
+    The first proposals take their cuts from the misses before them, which suits a short step.
+    """
     cuts.count = 0
+    cuts.proposals = 1
     clear(cuts.multipliers)
-    if cuts.lazy and not _first_misses(cuts, centre, eta, rng, out):
-        return 1
-    for missed in range(min(cuts.lazy, 1), cuts.max_proposals):
-        if problem.status:
-            break
-        if missed == cuts.lazy:
-            _search(cuts, centre, out)
-            excess, length = _merge(cuts)
-        elif 0 < missed < cuts.lazy:
-            _solve_dual(cuts)
-            excess, length = _merge(cuts)
-        fill_gaussian(problem, spread, rng, out)
-        if excess > 0.0 and length > 0.0:
-            depth = spread * normal_tail(excess / (length * spread), rng)
-            add(-(depth + dot(cuts.normal, out) / length) / length, cuts.direction, out)
-        add(1.0, centre, out)
-        if missed + 1 < cuts.lazy:
-            inside = not _collect_cuts(cuts, out, centre, _FIRST_FACE)
-        else:
-            inside = contains(cuts.lifted, out)
-        if inside:
-            return missed + 1
-    return -cuts.max_proposals
+    if not _first_misses(cuts, centre, eta, rng, out):
+        return True
+    while cuts.proposals < min(_LAZY_PROPOSALS, cuts.max_proposals):
+        _solve_dual(cuts)
+        _propose(cuts, centre, eta, rng, out)
+        if not _collect_cuts(cuts, out, centre, _FIRST_FACE):
+            return True
+    return draw_by_bundle(cuts, centre, eta, rng, out)

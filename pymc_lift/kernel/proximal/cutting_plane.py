@@ -22,7 +22,8 @@ from pymc_lift.kernel.proximal.vaidya import (
 )
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import add, copy, dot
-from pymc_lift.native.records import Record, Vector, call
+from pymc_lift.native.records import Record, Vector
+from pymc_lift.native.routines import call
 
 _ROUNDING = 1e-5  # allowed in the logarithm of an acceptance ratio
 

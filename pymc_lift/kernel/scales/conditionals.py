@@ -3,12 +3,17 @@
 import numpy as np
 from numpy.random import Generator
 
-from pymc_lift.convex.lifting.faces import ask_term
+from pymc_lift.convex.lifting.faces import ask_term, face_value
 from pymc_lift.convex.oracle import VALUE
-from pymc_lift.kernel.state.weights import Weights, own_log_density
+from pymc_lift.kernel.state.current import Current
+from pymc_lift.kernel.state.moves import MOVED
+from pymc_lift.kernel.state.weights import Weights, apply_weights, own_log_density
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import clear, copy
-from pymc_lift.native.records import Vector
+from pymc_lift.native.routines import Routine
+
+_SWEEPS = 2  # they cost little beside a flight, and two give nearly fresh draws
+_MOST_SHRINKS = 200  # more than all the digits of a logarithm need
 
 
 @compiled
@@ -34,7 +39,7 @@ def _slice(weights: Weights, j: int, rng: Generator) -> float:
         low -= 1.0
     while _log_density(weights, j, high) > floor:
         high += 1.0
-    for _ in range(200):
+    for _ in range(_MOST_SHRINKS):
         trial = low + rng.random() * (high - low)
         if _log_density(weights, j, trial) > floor:
             return trial
@@ -42,19 +47,24 @@ def _slice(weights: Weights, j: int, rng: Generator) -> float:
     return now
 
 
-@compiled
-def update_scales(weights: Weights, state: Vector, rng: Generator) -> None:
-    """Update the scales' logarithms. The terms' weights must be applied, before and after."""
+@Routine
+def update_scales(current: Current, rng: Generator) -> int:
+    """Update the scales' logarithms given x."""
+    weights, problem = current.weights, current.lifted.problem
     clear(weights.loads)
     for moving in weights.terms:
         term = moving.term
-        copy(state[term.start :], term.oracle.z)
-        value = ask_term(weights.problem, term, VALUE) + moving.constant
+        copy(current.state[term.start :], term.oracle.z)
+        value = ask_term(problem, term, VALUE) + moving.constant
         weights.loads[moving.slot] += term.weight * value
-    # These updates cost little beside a flight, so repeat them until they are nearly fresh draws.
-    for _ in range(2):
+    for _ in range(_SWEEPS):
         for j in range(weights.logs.size):
-            log, exponents = _slice(weights, j, rng), weights.scales[j].exponents
+            log = _slice(weights, j, rng)
+            exponents = weights.scales[j].exponents
             for slot in range(weights.loads.size):
                 weights.loads[slot] *= np.exp(exponents[slot] * (log - weights.logs[j]))
             weights.logs[j] = log
+    current.pace = apply_weights(weights)
+    for k in range(problem.n_regions, current.values.size):
+        current.values[k] = face_value(problem, problem.faces[k], current.state, VALUE)
+    return MOVED

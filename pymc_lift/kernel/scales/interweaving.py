@@ -9,69 +9,75 @@ so the move is reversible, and its Jacobian is ``exp(delta * sum(rates))``.
 import numpy as np
 from numpy.random import Generator
 
-from pymc_lift.convex.lifting.lifted_set import LiftedSet, settle
-from pymc_lift.kernel.state.remainder import Remainder, accepts
-from pymc_lift.kernel.state.weights import Weights, apply_weights, log_density_of_scales
+from pymc_lift.convex.lifting.lifted_set import settle
+from pymc_lift.kernel.state.current import Current, accept
+from pymc_lift.kernel.state.moves import MOVED, STAYED, Setting, report
+from pymc_lift.kernel.state.weights import apply_weights, log_density_of_scales
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.elementary import exp
-from pymc_lift.native.linear import Operator, add_image, clear, copy
+from pymc_lift.native.linear import Operator, add, add_image, clear, copy
 from pymc_lift.native.records import Record, Vector
+from pymc_lift.native.routines import Routine
+
+_TRIES = 6  # a random walk on a line takes about as many for an independent draw
+_SHORTEST = 0.4  # of a step. Shorter ones are wasted (Yang and Rodriguez, 2013).
 
 
 class Stretch(Record):
-    """The flow of scale ``index``, about the fixed point ``anchor`` of the modes."""
+    """The flow of scale ``index``, about the fixed point ``anchor`` of the modes.
 
+    ``divergence`` is the sum of the rates.
+    """
+
+    current: Current
     index: int
     to_modes: Operator
     from_modes: Operator
     rates: Vector
+    divergence: float
     anchor: Vector
-    step: float
+    step: Setting
     modes: Vector
     change: Vector
     point: Vector
 
 
 @compiled
-def begin_stretch(move: Stretch, state: Vector) -> None:
-    """Find the modes of a state, from the anchor."""
-    clear(move.modes)
-    add_image(move.to_modes, state, move.modes)
-    for i in range(move.modes.size):
-        move.modes[i] -= move.anchor[i]
-
-
-@compiled
-def try_stretch(
-    move: Stretch,
-    weights: Weights,
-    lifted: LiftedSet,
-    rest: Remainder,
-    state: Vector,
-    values: Vector,
-    rng: Generator,
-) -> bool:
-    """Propose a move from a state and its faces' values. If accepted, the lifted set holds it."""
-    j, rates, modes, change = move.index, move.rates, move.modes, move.change
-    # Short steps are wasted, so the proposal avoids them.
-    delta = move.step * (0.4 + rng.random()) * (1.0 if rng.random() < 0.5 else -1.0)
-    log_ratio = delta - log_density_of_scales(weights)
+def _try_stretch(stretch: Stretch, delta: float, rng: Generator) -> bool:
+    current, lifted, weights = stretch.current, stretch.current.lifted, stretch.current.weights
+    modes, rates, change = stretch.modes, stretch.rates, stretch.change
     for i in range(rates.size):
         change[i] = modes[i] * (exp(delta * rates[i]) - 1.0)
-        log_ratio += delta * rates[i]
-    copy(state, move.point)
-    add_image(move.from_modes, change, move.point)
-    before = weights.logs[j]
-    weights.logs[j] += delta
-    apply_weights(weights)
+    copy(current.state, stretch.point)
+    add_image(stretch.from_modes, change, stretch.point)
+    # The one is the Jacobian of the scale's own logarithm.
+    log_ratio = delta * (1.0 + stretch.divergence) - log_density_of_scales(weights)
+    before = weights.logs[stretch.index]
+    weights.logs[stretch.index] += delta
+    pace = apply_weights(weights)
     log_ratio += log_density_of_scales(weights)
-    if log_ratio > -np.inf and settle(lifted, move.point):
-        for k in range(lifted.problem.n_regions, values.size):
-            log_ratio += values[k] - lifted.values[k]
-        if accepts(rest, lifted.state, log_ratio, rng):
-            for i in range(rates.size):
-                modes[i] += change[i]
+    if log_ratio > -np.inf and settle(lifted, stretch.point, lifted.values.size):
+        for k in range(lifted.problem.n_regions, lifted.values.size):
+            log_ratio += current.values[k] - lifted.values[k]
+        if accept(current, log_ratio, rng):
+            current.pace = pace
+            add(1.0, change, modes)
             return True
-    weights.logs[j] = before
+    weights.logs[stretch.index] = before
     apply_weights(weights)
     return False
+
+
+@Routine
+def stretch_scale(stretch: Stretch, rng: Generator) -> int:
+    """Take some Metropolis steps along the flow."""
+    clear(stretch.modes)
+    add_image(stretch.to_modes, stretch.current.state, stretch.modes)
+    add(-1.0, stretch.anchor, stretch.modes)
+    result = STAYED
+    for _ in range(_TRIES):
+        length = stretch.step.value * (_SHORTEST + rng.random())
+        moved = _try_stretch(stretch, length if rng.random() < 0.5 else -length, rng)
+        report(stretch.step, 1.0 if moved else 0.0)
+        result = MOVED if moved else result
+    return result

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_lift.convex.oracle import BOTH, Oracle, ask
 from pymc_lift.convex.target import Target, Term
@@ -25,16 +24,14 @@ class SmoothTerm(Record):
 class Remainder(Record):
     """The terms of r, and the curved ``walls``.
 
-    ``value`` and ``gradient`` are those of r at the latest query, and the held ones those at the
-    chain's position. ``normal`` and ``owner`` belong to the highest wall at its latest query.
+    ``value`` and ``gradient`` are those of r at the latest query. ``normal`` and ``owner`` belong
+    to the highest wall at its latest query.
     """
 
     terms: list[SmoothTerm]
     walls: list[SmoothTerm]
     value: float
     gradient: Vector
-    held_value: float
-    held_gradient: Vector
     normal: Vector
     owner: int
     calls: int
@@ -53,12 +50,11 @@ def pack_remainder(target: Target, names: Sequence[str]) -> Remainder:
             owners=np.array([numbers.get(name, len(names)) for name in term.names or [""]]),
         )
 
-    gradient, held_gradient, normal = np.zeros((3, target.dim))
+    gradient, normal = np.zeros((2, target.dim))
     return Remainder(
         terms=[pack(term) for term in target.remainder],
         walls=[pack(term) for term in target.curved],
         gradient=gradient,
-        held_gradient=held_gradient,
         normal=normal,
     )
 
@@ -72,47 +68,27 @@ def _ask_at(term: SmoothTerm, y: Vector) -> float:
 
 
 @compiled
-def measure_remainder(rest: Remainder, y: Vector) -> bool:
+def measure_remainder(remainder: Remainder, y: Vector) -> bool:
     """Find r and its gradient at the head of ``y``, and tell whether both are finite."""
-    rest.value = 0.0
-    if len(rest.terms) == 0:
-        return True
-    clear(rest.gradient)
-    for term in rest.terms:
+    remainder.value = 0.0
+    clear(remainder.gradient)
+    for term in remainder.terms:
         if term.weight:
-            rest.calls += 1
-            rest.value += _ask_at(term, y)
-            add_adjoint(term.operator, term.weight, term.oracle.slope, rest.gradient)
-    return abs(rest.value) < np.inf and dot(rest.gradient, rest.gradient) < np.inf
+            remainder.calls += 1
+            remainder.value += _ask_at(term, y)
+            add_adjoint(term.operator, term.weight, term.oracle.slope, remainder.gradient)
+    return abs(remainder.value) < np.inf and dot(remainder.gradient, remainder.gradient) < np.inf
 
 
 @compiled
-def measure_walls(rest: Remainder, y: Vector) -> float:
+def measure_walls(remainder: Remainder, y: Vector) -> float:
     """Return the highest curved wall at the head of ``y``. Outside, that is positive."""
     highest = -np.inf
-    for term in rest.walls:
-        rest.calls += 1
+    for term in remainder.walls:
+        remainder.calls += 1
         value = _ask_at(term, y)
         if value > highest:
-            highest, rest.owner = value, term.owners[int(term.oracle.out[0])]
-            clear(rest.normal)
-            add_adjoint(term.operator, term.weight, term.oracle.slope, rest.normal)
+            highest, remainder.owner = value, term.owners[int(term.oracle.out[0])]
+            clear(remainder.normal)
+            add_adjoint(term.operator, term.weight, term.oracle.slope, remainder.normal)
     return highest
-
-
-@compiled
-def hold_remainder(rest: Remainder) -> None:
-    """Note that the chain has moved to the latest query."""
-    rest.held_value = rest.value
-    if len(rest.terms):
-        copy(rest.gradient, rest.held_gradient)
-
-
-@compiled
-def accepts(rest: Remainder, y: Vector, log_ratio: float, rng: Generator) -> bool:
-    """Put a move to Metropolis's test, given the log-ratio of all but the remainder."""
-    if len(rest.terms) + len(rest.walls) == 0 and log_ratio >= 0.0:
-        return True
-    if measure_walls(rest, y) > 0.0 or not measure_remainder(rest, y):
-        return False
-    return rest.value - rest.held_value - log_ratio < rng.standard_exponential()

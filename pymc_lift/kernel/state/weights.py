@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_lift.convex.lifting.packed import PackedTerm, Problem
+from pymc_lift.convex.lifting.packed import PackedTerm
 from pymc_lift.convex.lifting.packing import Packing
 from pymc_lift.convex.scale import Scale
 from pymc_lift.native.compiler import compiled
@@ -12,6 +12,7 @@ from pymc_lift.native.records import Record, Vector
 
 # These keep the weights, which are powers of a scale, finite.
 SMALLEST, LARGEST = 1e-99, 1e99
+_SLOWEST = 1e-150  # a pace whose inverse is finite
 
 
 class MovingTerm(Record):
@@ -47,7 +48,6 @@ class Weights(Record):
     ``loads`` is room for the energy that each weight multiplies.
     """
 
-    problem: Problem
     terms: list[MovingTerm]
     given: Vector
     loads: Vector
@@ -78,7 +78,6 @@ def pack_weights(
             numbers[key] = np.log(np.clip(numbers[key], SMALLEST, LARGEST))
         packed.append(PackedScale(**numbers))
     return Weights(
-        problem=packing.problem,
         terms=terms,
         given=np.zeros(count),
         loads=np.zeros(count),
@@ -101,7 +100,7 @@ def apply_weights(weights: Weights) -> float:
             ratio = moving.term.weight / moving.reference
             stiffness += moving.share * ratio ** (2.0 / moving.degree)
             rest -= moving.share
-    return np.sqrt(max(stiffness + max(rest, 0.0), 1e-30))
+    return max(np.sqrt(stiffness + max(rest, 0.0)), _SLOWEST)
 
 
 @compiled

@@ -9,14 +9,23 @@ from scipy import linalg
 from pymc_lift.convex.scale import Scale
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.metric.frame import Frame
+from pymc_lift.geometry.metric.metrics import DiagonalMetric
 from pymc_lift.geometry.metric.precision import Roots, squares
 from pymc_lift.kernel.scales.interweaving import Stretch
-from pymc_lift.kernel.tuning.settings import Flow, Tuning, Window, memory
+from pymc_lift.kernel.state.current import Current
+from pymc_lift.kernel.state.moves import Setting
+from pymc_lift.kernel.tuning.settings import Flow, Tuning
+from pymc_lift.kernel.tuning.window import Window, autocorrelation
 from pymc_lift.native import matrices
 from pymc_lift.native.linear import pack_diagonal, pack_matrix
 
-_SLOW, _DENSE_DIMENSIONS, _MOST_DRAWS, _MOST_FLOWS = 0.25, 600, 300, 8
-_LEAST_RATE, _WIDE = 1e-3, 0.55
+_SLOW = 0.25  # an autocorrelation above which a stretch repays its cost
+_DENSE_DIMENSIONS = 600  # past which a stretch by dense matrices costs more than a flight
+_MOST_DRAWS = 300  # that the mean force is taken over
+_MOST_FLOWS = 8  # scales with a stretch, which bounds the cost of a draw
+_LEAST_RATE = 1e-3  # so that a drift is a stretch about a far anchor
+_FIRST_STEP, _FIRST_WHOLE_STEP = 0.3, 1.0
+_RIDGE, _UNMOVED = 1e-10, 1e-9  # beside a precision's diagonal, and beside the largest share
 
 
 def _precision(roots: Roots, factors: Sequence[float], dim: int) -> np.ndarray:
@@ -43,14 +52,15 @@ def _flows(
     Those shares hold near the usual scale only. A scale that ``is_wide`` also visits the neck
     of a funnel, where they are all one, and so it gets a whole flow as well.
     """
-    roots, dim, root = tuning.stiffness.roots(target), target.dim, tuning.metric.root
+    roots, dim, metric = tuning.stiffness.roots(target), target.dim, tuning.metric
     powers = [
         0.0 if term.slot is None else -scale.exponents[term.slot] / term.function.degree
         for term in target.terms
     ]
     own = roots[: len(powers)]
     to_modes = from_modes = None
-    if dim > _DENSE_DIMENSIONS and root.ndim == 1:
+    if dim > _DENSE_DIMENSIONS and isinstance(metric, DiagonalMetric):
+        root = metric.units
         whole = sum(squares(part) for part in roots) if target.is_convex else root**-2.0
         shares = sum(k * squares(part) for part, k in zip(own, powers, strict=True)) / whole
         drift = pull / (whole * root)
@@ -60,7 +70,7 @@ def _flows(
         else:
             inverse = tuning.metric.to_y(np.eye(dim))
             whole = inverse @ inverse.T
-        whole[np.diag_indices(dim)] *= 1 + 1e-10
+        whole[np.diag_indices(dim)] *= 1 + _RIDGE
         shares, from_modes = linalg.eigh(_precision(own, powers, dim), whole)
         to_modes, drift = from_modes.T @ whole, pull @ from_modes
     rates = np.clip(shares, min(0.0, *powers), max(0.0, *powers))
@@ -72,15 +82,20 @@ def _flows(
         from_modes=from_modes,
         rates=rates,
         anchor=-drift / rates,
-        step=0.3,
+        step=_FIRST_STEP,
     )
     yield flow
     if is_wide and from_modes is not None and len(kinds := set(powers) - {0.0}) == 1:
-        spread = np.abs(shares) > 1e-9 * np.abs(shares).max()
+        spread = np.abs(shares) > _UNMOVED * np.abs(shares).max()
         terms = [term for term, power in zip(target.terms, powers, strict=True) if power]
         matrix = np.vstack([term.matrix @ from_modes for term in terms]) * spread
         anchor = np.linalg.lstsq(matrix, -np.hstack([t.image(tuning.centre) for t in terms]))[0]
-        yield flow | {"whole": True, "rates": kinds.pop() * spread, "anchor": anchor, "step": 1.0}
+        yield flow | {
+            "whole": True,
+            "rates": kinds.pop() * spread,
+            "anchor": anchor,
+            "step": _FIRST_WHOLE_STEP,
+        }
 
 
 def find_stretches(
@@ -88,39 +103,45 @@ def find_stretches(
 ) -> list[Flow]:
     """Return flows for each scale that is slow or has one already. ``frame`` is the window's."""
     steps = {(flow["index"], flow["whole"]): flow["step"] for flow in tuning.stretches}
-    slowness, found = memory(window.logs), []
+    slowness = autocorrelation(window.logs)
+    found = []
     for j in np.argsort(-slowness)[:_MOST_FLOWS].tolist():
         if (j, False) not in steps and slowness[j] <= _SLOW:
             continue
         exponents = [0.0 if t.slot is None else scales[j].exponents[t.slot] for t in target.terms]
         pull = _pull(frame, target, window, exponents)
-        is_wide = (j, True) in steps or window.logs[:, j].std() > _WIDE
+        is_wide = (j, True) in steps or window.wide_scales[j]
         with suppress(ValueError):  # a precision that is singular, or has overflowed
             for flow in _flows(j, scales[j], tuning, target, pull, is_wide):
                 found.append(flow | {"step": steps.get((j, flow["whole"]), flow["step"])})
     return found
 
 
-def pack_stretches(flows: Sequence[Flow], frame: Frame) -> list[Stretch]:
+def pack_stretches(flows: Sequence[Flow], frame: Frame, current: Current) -> list[Stretch]:
     """Express flows in a frame about the tuning's centre."""
-    packed, metric = [], frame.metric
+    packed = []
+    metric = frame.metric
     for flow in flows:
         modes, change, point = np.zeros((3, frame.centre.size))
         rates, anchor = flow["rates"], flow["anchor"]
         if flow["to_modes"] is None or flow["from_modes"] is None:
             forward = backward = pack_diagonal(np.ones(modes.size))
-            rates, anchor = metric.ordered(rates), metric.ordered(anchor)
+            rates, anchor = (
+                metric.to_y(part * metric.standard_deviations()) for part in (rates, anchor)
+            )
         else:
             forward = pack_matrix(flow["to_modes"] @ metric.basis())
             backward = pack_matrix(metric.to_y(flow["from_modes"].T).T)
         packed.append(
             Stretch(
+                current=current,
                 index=flow["index"],
+                divergence=rates.sum(),
                 to_modes=forward,
                 from_modes=backward,
                 rates=rates,
                 anchor=anchor,
-                step=flow["step"],
+                step=Setting(value=flow["step"]),
                 modes=modes,
                 change=change,
                 point=point,

@@ -10,8 +10,8 @@ from pymc_lift.convex.calculus import assemble
 from pymc_lift.geometry import survey
 from pymc_lift.geometry.metric import propagation
 from pymc_lift.geometry.metric.centre import find_centre
-from pymc_lift.geometry.metric.precision import DENSE, factor
-from pymc_lift.geometry.metric.propagation import needs_rounding
+from pymc_lift.geometry.metric.precision import dense_root
+from pymc_lift.geometry.metric.propagation import needs_propagation
 from pymc_lift.native.matrices import differences
 from tests.montecarlo import assert_follows, flat
 
@@ -29,7 +29,7 @@ def idle_walls(count=150):
 def test_redundant_walls_do_not_distort_a_simplex():
     target = assemble(DIM, K=Box(0) & HalfSpaces(1 / UNITS, 1.0) & idle_walls())
     centre, stiffness = find_centre(target, UNITS / (2 * DIM))
-    root = factor(stiffness.roots(target), DENSE).root / UNITS[:, None]
+    root = dense_root(stiffness.roots(target)) / UNITS[:, None]
     truth = stats.dirichlet(np.ones(DIM + 1))
     ratios = linalg.eigvalsh(truth.cov()[:DIM, :DIM], root @ root.T)
     assert stiffness.settled
@@ -39,8 +39,8 @@ def test_redundant_walls_do_not_distort_a_simplex():
 
 
 def test_bounds_and_long_local_walls_are_left_to_warm_up():
-    assert not needs_rounding(assemble(500, K=Box(0, 1)))
-    assert not needs_rounding(assemble(3000, K=HalfSpaces(differences(3000, 4), 0.0)))
+    assert not needs_propagation(assemble(500, K=Box(0, 1)))
+    assert not needs_propagation(assemble(3000, K=HalfSpaces(differences(3000, 4), 0.0)))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_bounds_and_long_local_walls_are_left_to_warm_up():
 )
 def test_draws_behind_many_walls_follow_their_law(parts, law):
     K = [Box(0), idle_walls(), *([parts["K"]] if "K" in parts else [])]
-    assert needs_rounding(assemble(DIM, K=K))
+    assert needs_propagation(assemble(DIM, K=K))
     result = sample_target(
         DIM, **parts | {"K": K}, draws=4000, tune=300, chains=2, random_seed=0, progressbar=False
     )

@@ -72,6 +72,18 @@ def test_a_gradient_that_is_nan_on_half_the_line_cuts_nothing_off():
     assert_same_law(draws, quadrature_draws(log_density, [(-7, 7)], np.random.default_rng(0)))
 
 
+@pytest.mark.parametrize("in_pymc", [False, True])
+def test_a_run_warns_of_failures_by_name_and_not_of_a_funnel(in_pymc, caplog):
+    with pm.Model():
+        x = pm.Normal("x")
+        pm.Normal("y", pt.sqrt(x * (x > 0)), 1, observed=0.5)
+        if in_pymc:
+            pm.sample(100, tune=100, chains=1, step=pl.LiftedProximal(), random_seed=0, **QUIET)
+        else:
+            pl.sample(100, 100, 2, random_seed=0, **QUIET)
+    assert "The gradient of 'y' was NaN" in caplog.text and "funnel" not in caplog.text
+
+
 def test_a_lost_entry_of_a_gradient_is_replaced_and_counted(uncompiled):
     function = remainder_of(lambda x: pt.sqrt(x[0] * (x[0] > 0)) * x[1])
     asked = Asked(function, [-1.0, 2.0], [4.0, 2.0], [-3e-9, 1.0], [-1.0, 2.0])

@@ -6,12 +6,11 @@ import pytest
 
 from pymc_lift import convex as cx
 from pymc_lift.convex.calculus import assemble
-from pymc_lift.convex.lifting.faces import complete_face, map_direction, map_walls
-from pymc_lift.convex.lifting.lifted_set import lift
+from pymc_lift.convex.lifting.faces import map_direction, map_face, map_walls
 from pymc_lift.convex.lifting.packing import Packing
+from pymc_lift.kernel.flight.billiard import ball as balls
+from pymc_lift.kernel.flight.billiard.ball import BACK_OFF, add_in_play
 from pymc_lift.kernel.flight.billiard.collision import (
-    BACK_OFF,
-    add_in_play,
     hit_kinked_face,
     hit_plain_face,
     hit_wall,
@@ -19,8 +18,7 @@ from pymc_lift.kernel.flight.billiard.collision import (
 )
 from pymc_lift.kernel.flight.billiard.kinks import reset_slopes, write_slopes
 from pymc_lift.kernel.flight.billiard.reflection import bounce_off_wall
-from pymc_lift.kernel.flight.motion import flight
-from pymc_lift.kernel.state.remainder import pack_remainder
+from pymc_lift.kernel.flight.billiard.responses import WallTable
 
 DIM = 5
 COUNTS = [1, 7, 8, 9, 64, 131]
@@ -28,20 +26,18 @@ COUNTS = [1, 7, 8, 9, 64, 131]
 
 @numba.njit
 def map_velocity(ball):
-    map_direction(ball.problem, ball.velocity, ball.faces)
+    map_direction(ball.problem, ball.point.velocity, ball.faces)
 
 
 def ball_at_zero(velocity, f=None, K=None):
     target = assemble(DIM, f, None, K)
     problem = Packing(target).problem
-    ball = flight(
-        lift(problem), pack_remainder(target, ()), problem.faces, 1, np.zeros(1)
-    ).course.ball
-    ball.velocity[:DIM] = velocity
+    ball = balls.ball(problem, problem.faces, WallTable(), 1, np.zeros(1))
+    ball.point.velocity[:DIM] = velocity
     map_velocity(ball)
-    map_walls(problem, ball.state)
+    map_walls(problem, ball.point.state)
     for face in problem.faces:
-        complete_face(problem, face, ball.state)
+        map_face(face, ball.point.state)
     return ball
 
 
@@ -68,12 +64,20 @@ def test_a_bounce_moves_mirrors_and_finds_the_next_wall(count):
     normals[0] = velocity
     ball = ball_at_zero(velocity, cx.Quadratic(), cx.HalfSpaces(normals, 1.0))
     wall, time = first_wall(ball, 1e3)
-    state, normal = ball.state + time * ball.velocity, normals[wall]
+    state, normal = ball.point.state + time * ball.point.velocity, normals[wall]
     assert bounce_off_wall(ball, wall, time) == nearest_wall(ball)
-    np.testing.assert_allclose(ball.state, state, atol=1e-12)
+    np.testing.assert_allclose(ball.point.state, state, atol=1e-12)
     mirrored = velocity - 2 * (normal @ velocity) / (normal @ normal) * normal
-    expected = ball_at_zero(mirrored, cx.Quadratic(), cx.HalfSpaces(normals, 1.0)).velocity
-    np.testing.assert_allclose(ball.velocity, expected, atol=1e-12)
+    expected = ball_at_zero(mirrored, cx.Quadratic(), cx.HalfSpaces(normals, 1.0)).point.velocity
+    np.testing.assert_allclose(ball.point.velocity, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_nan_of_either_sign_is_no_wall(sign):
+    """Processors differ in the sign that they give a NaN."""
+    ball = ball_at_zero(np.arange(1.0, DIM + 1), K=cx.Box(upper=1))
+    ball.point.velocity[ball.problem.wall_start] = np.copysign(np.nan, sign)
+    assert first_wall(ball, 1.0)[0] == DIM - 1
 
 
 def test_a_wall_that_is_touched_is_hit_at_once_or_left():
@@ -88,12 +92,12 @@ def test_the_ball_lands_on_a_parabola(count):
     maps = [(rng.standard_normal((count, DIM)), rng.standard_normal(count)) for _ in range(2)]
     f = cx.Sum(cx.Term(cx.Quadratic(), *maps[0], 0.7), cx.Term(cx.Total(), *maps[1], 1.3))
     ball = ball_at_zero(rng.standard_normal(DIM), f)
-    ball.levels[0] = f.value(np.zeros(DIM)) + 1.0
+    ball.point.levels[0] = f.value(np.zeros(DIM)) + 1.0
     time = hit_plain_face(ball, 0, 1e3) + BACK_OFF
-    expected = ball.state + time * ball.velocity
-    add_in_play(ball, time, ball.velocity, ball.state)
-    np.testing.assert_allclose(ball.state, expected, atol=1e-12)
-    assert f.value(ball.state[:DIM]) == pytest.approx(ball.levels[0], rel=1e-10)
+    expected = ball.point.state + time * ball.point.velocity
+    add_in_play(ball, time, ball.point.velocity, ball.point.state)
+    np.testing.assert_allclose(ball.point.state, expected, atol=1e-12)
+    assert f.value(ball.point.state[:DIM]) == pytest.approx(ball.point.levels[0], rel=1e-10)
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -104,9 +108,9 @@ def test_the_ball_lands_on_a_kinked_face_with_its_slopes(count, alike):
     weight = 0.5 if alike else rng.uniform(0.1, 1, count)
     f = cx.Sum(cx.Term(cx.L1Norm(weight), matrix, offset), cx.Term(cx.Hinge(), matrix, -offset))
     ball = ball_at_zero(rng.standard_normal(DIM), f)
-    ball.levels[0], ball.reaches[0] = f.value(np.zeros(DIM)) + 0.2 * count, 0.05
-    point = hit_kinked_face(ball, 0, 1e3) * ball.velocity[:DIM]
-    assert f.value(point) == pytest.approx(ball.levels[0], rel=1e-7)
+    ball.point.levels[0], ball.reaches[0] = f.value(np.zeros(DIM)) + 0.2 * count, 0.05
+    point = hit_kinked_face(ball, 0, 1e3) * ball.point.velocity[:DIM]
+    assert f.value(point) == pytest.approx(ball.point.levels[0], rel=1e-7)
     reset_slopes(ball.kinks, term := ball.faces[0].terms[0])
     write_slopes(ball.kinks, term)
     np.testing.assert_array_equal(term.oracle.slope, weight * np.sign(matrix @ point + offset))

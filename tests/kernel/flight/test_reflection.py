@@ -5,18 +5,23 @@ import pytest
 from scipy import stats
 
 from pymc_lift import convex as cx
-from pymc_lift import sample_target
-from pymc_lift.geometry.metric import frame, precision
-from pymc_lift.kernel.tuning import warmup
-from tests.montecarlo import BATCHES, assert_follows, flat
+from pymc_lift.convex.calculus import assemble
+from pymc_lift.convex.lifting.packed import SPARSE_ROWS, Response
+from pymc_lift.geometry.metric.precision import DIAGONAL, factor
+from pymc_lift.geometry.survey import Survey
+from pymc_lift.kernel.options import Options
+from pymc_lift.kernel.sampler import Sampler
+from tests.montecarlo import BATCHES, assert_follows
 
 DIM = 110
 
 
-def draw(monkeypatch, f, h, draws, tune, **options):
-    monkeypatch.setattr(warmup, "choose_layout", lambda *_: precision.DIAGONAL)
-    options = {"chains": 1, "random_seed": 0, "progressbar": False} | options
-    return flat(sample_target(DIM, f, h, draws=draws, tune=tune, **options), "x")
+def under_a_diagonal(f, h, start):
+    survey = Survey(assemble(DIM, f, h), start, np.full(DIM, "x"))
+    sampler = Sampler(survey, Options())
+    sampler.start(start)
+    sampler.tuning.metric = factor(survey.stiffness.roots(survey.target), DIAGONAL)
+    return sampler
 
 
 WIDE = cx.Term(cx.Quadratic(), np.random.default_rng(0).normal(0, 0.1, (45, DIM)))
@@ -27,20 +32,20 @@ EXTRAS = [[], [cx.Quadratic(0.5)], [cx.L1Norm(np.linspace(1, 2, DIM))]]
     "target",
     [(WIDE, cx.L1Norm()), *((cx.Quadratic(), [cx.total_variation(DIM), *e]) for e in EXTRAS)],
 )
-def test_a_sparse_response_gives_the_same_path(monkeypatch, target):
-    kept, pack = [], frame.pack_response
-    monkeypatch.setattr(frame, "pack_response", lambda *both: kept.append(both[0]) or pack(*both))
-    quick = draw(monkeypatch, *target, 2, 0)
-    assert kept and not any(isinstance(matrix, np.ndarray) for matrix in kept)
-    monkeypatch.setattr(frame, "_is_local", lambda *_: False)
-    np.testing.assert_allclose(quick, draw(monkeypatch, *target, 2, 0), atol=1e-4)
+def test_a_sparse_response_gives_the_same_path(target):
+    quick, plain = (under_a_diagonal(*target, np.zeros(DIM)) for _ in range(2))
+    assert any(term.response.storage == SPARSE_ROWS for term in quick.loaded().packing.terms)
+    for term in plain.loaded().packing.terms:
+        term.response = Response()
+    paths = (each.advance(np.random.default_rng(0), 2, False).points for each in (quick, plain))
+    np.testing.assert_allclose(*paths, atol=1e-4)
 
 
-def test_steps_under_total_variation_are_laplace(monkeypatch):
+def test_steps_under_total_variation_are_laplace():
     """The diagonal metric leaves modes slower than a batch, so each batch is a chain of its own."""
     target = cx.Term(cx.Quadratic(), np.eye(1, DIM)), cx.total_variation(DIM)
-    chains = []
+    sampler, chains = under_a_diagonal(*target, np.zeros(DIM)), []
     for rng in np.random.default_rng(0).spawn(BATCHES):
-        exact = np.cumsum([rng.normal(), *rng.laplace(size=DIM - 1)])
-        chains.append(draw(monkeypatch, *target, 800, 100, start=exact, random_seed=rng))
+        sampler.move_to(np.cumsum([rng.normal(), *rng.laplace(size=DIM - 1)]))
+        chains.append(sampler.advance(rng, 800, False).points)
     assert_follows(np.diff(np.vstack(chains)), stats.laplace())

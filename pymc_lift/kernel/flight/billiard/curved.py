@@ -1,171 +1,175 @@
-"""A leg of a flight among curved walls, which need not be convex.
+"""The drift among curved walls, which need not be convex.
 
-The walls are tested at the leg's end only. If that is outside, the ball goes back to some
-crossing and bounces there. A search can pass over a crossing, so a leg that bounced counts only
+The walls are tested at the drift's end only. If that is outside, the ball goes back to some
+crossing and bounces there. A search can pass over a crossing, so a drift that bounced counts only
 if the same search, run backwards, returns to its start.
 """
 
 import numpy as np
 
-from pymc_lift.convex.oracle import Routine
-from pymc_lift.kernel.flight.billiard.coasting import Course, coast
-from pymc_lift.kernel.flight.billiard.collision import BACK_OFF, add_in_play, take_tangent
-from pymc_lift.kernel.flight.billiard.reflection import respond, turn_back
+from pymc_lift.kernel.flight.billiard.ball import BACK_OFF, Ball, add_in_play, respond
+from pymc_lift.kernel.flight.billiard.coasting import coast, restore
+from pymc_lift.kernel.flight.point import (
+    COMPLETED,
+    REJECTED,
+    PhasePoint,
+    copy_point,
+    phase_point,
+    reverse,
+)
 from pymc_lift.kernel.state.remainder import Remainder, measure_walls
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import copy, dot
 from pymc_lift.native.records import Record, Vector
+from pymc_lift.native.routines import Routine, call_with
 
-_MOST_BOUNCES, _TRIALS = 100, 80
-_AT_ROOT = 1e-7  # Newton's next step would be about the square of this
-_RETURNED = 1e-5
+_MOST_BOUNCES = 100  # in one drift, past which a shorter one would cost less
+_MOST_TRIALS = 80  # enough for bisection alone to reach the back-off
+_STALLED = 0.7  # a Newton step that is this share of the last gives way to bisection
+# In a flight's own units: a Newton step whose successor would be lost to rounding, and the miss
+# of a coordinate that has returned.
+_AT_ROOT, _RETURNED = 1e-7, 1e-5
+_FAILED = -1
 
 
 class Mark(Record):
-    """A copy of a course at one moment."""
+    """A copy of a ball's point and of its counts."""
 
-    state: Vector
-    velocity: Vector
-    levels: Vector
-    rates: Vector
+    point: PhasePoint
     hits: Vector
     bounces: int
 
 
-class Leg(Record):
-    """A leg of length ``time``, and whether it was ``completed``."""
+class CurvedWalls(Record):
+    """A ball, the routine that it ``coast``s by, and the curved walls of a ``remainder``."""
 
-    course: Course
+    ball: Ball
+    coast: int
     remainder: Remainder
     start: Mark
     inside: Mark
     end: Mark
-    time: float
-    completed: bool
 
 
-def curved_leg(course: Course, remainder: Remainder) -> Leg:
-    """Allocate a leg."""
-    ball = course.ball
-    parts = {name: getattr(ball, name) for name in ("state", "velocity", "levels", "rates")}
-    parts["hits"] = course.hits
-    start, inside, end = (Mark(**{k: v.copy() for k, v in parts.items()}) for _ in range(3))
-    return Leg(course=course, remainder=remainder, start=start, inside=inside, end=end)
-
-
-@compiled
-def _save(course: Course, mark: Mark) -> None:
-    ball = course.ball
-    copy(ball.state, mark.state)
-    copy(ball.velocity, mark.velocity)
-    copy(ball.levels, mark.levels)
-    copy(ball.rates, mark.rates)
-    copy(course.hits, mark.hits)
-    mark.bounces = course.bounces
+def curved_walls(ball: Ball, remainder: Remainder) -> CurvedWalls:
+    """Allocate the record."""
+    marks = {
+        name: Mark(point=phase_point(ball.problem), hits=ball.hits.copy())
+        for name in ("start", "inside", "end")
+    }
+    return CurvedWalls(ball=ball, coast=coast.address, remainder=remainder, **marks)
 
 
 @compiled
-def _restore(course: Course, mark: Mark) -> None:
-    ball = course.ball
-    copy(mark.state, ball.state)
-    copy(mark.velocity, ball.velocity)
-    copy(mark.levels, ball.levels)
-    copy(mark.rates, ball.rates)
-    copy(mark.hits, course.hits)
-    course.bounces = mark.bounces
-    for k in range(len(ball.faces)):
-        if not ball.faces[k].kinked:
-            take_tangent(ball, k, 0.0)
+def _mark(ball: Ball, mark: Mark) -> None:
+    copy_point(ball.point, mark.point)
+    copy(ball.hits, mark.hits)
+    mark.bounces = ball.bounces
 
 
 @compiled
-def _bounce(leg: Leg, high: float, excess: float) -> float:
+def _go_back(ball: Ball, mark: Mark) -> None:
+    restore(ball, mark.point)
+    copy(mark.hits, ball.hits)
+    ball.bounces = mark.bounces
+
+
+@compiled
+def _coast_from_inside(walls: CurvedWalls, time: float) -> bool:
+    _go_back(walls.ball, walls.inside)
+    return call_with(walls.coast, walls.ball, time) == COMPLETED
+
+
+@compiled
+def _mirror(walls: CurvedWalls) -> bool:
+    """Mirror the velocity in the highest wall, and tell whether that has a normal to do it by."""
+    ball, normal = walls.ball, walls.remainder.normal
+    # The normal is taken at the bounce itself, or the way back would miss by the last step.
+    measure_walls(walls.remainder, ball.point.state)
+    respond(ball, normal, ball.push)
+    impulse = 2.0 * dot(normal, ball.point.velocity) / dot(normal, ball.push)
+    if not 0.0 < impulse < np.inf:
+        return False
+    add_in_play(ball, -impulse, ball.push, ball.point.velocity)
+    return True
+
+
+@compiled
+def _bounce(walls: CurvedWalls, high: float, excess: float) -> float:
     """Bounce at a crossing before ``high``, where the ball is outside by ``excess``.
 
-    Return the time of the bounce, or -1 on failure. The search is Newton's, inside a bracket.
+    Return the time of the bounce, or `_FAILED`. The search is Newton's, inside a bracket.
     """
-    course, ball, rest = leg.course, leg.course.ball, leg.remainder
-    low, time, stride, smooth = 0.0, high, np.inf, False
-    for _ in range(_TRIALS):
-        approach = dot(rest.normal, ball.velocity)
+    ball, remainder = walls.ball, walls.remainder
+    low, time = 0.0, high
+    stride = np.inf
+    at_root = False
+    for _ in range(_MOST_TRIALS):
+        approach = dot(remainder.normal, ball.point.velocity)
         step = -excess / approach if 0.0 < approach < np.inf else np.inf
-        smooth = abs(step) < _AT_ROOT
-        if smooth or high - low < 2.0 * BACK_OFF:
-            time = max(time + step - BACK_OFF, low) if smooth else low
+        at_root = abs(step) < _AT_ROOT / BACK_OFF * ball.back_off
+        if at_root or high - low < 2.0 * ball.back_off:
+            time = max(time + step - ball.back_off, low) if at_root else low
             break
-        gains = low < time + step < high and abs(step) < 0.7 * stride
+        gains = low < time + step < high and abs(step) < _STALLED * stride
         stride = abs(step) if gains else np.inf
         time = time + step if gains else 0.5 * (low + high)
-        _restore(course, leg.inside)
-        if not coast(course, time - low):
-            return -1.0
-        excess = measure_walls(rest, ball.state)
+        if not _coast_from_inside(walls, time - low):
+            return _FAILED
+        excess = measure_walls(remainder, ball.point.state)
         if excess > 0.0:
             high = time
         else:
             low = time
-            _save(course, leg.inside)
+            _mark(ball, walls.inside)
     else:
-        return -1.0
-    _restore(course, leg.inside)
-    if not coast(course, time - low):
-        return -1.0
-    if smooth:
-        # The normal is taken at the bounce itself, or the way back would miss by the last step.
-        measure_walls(rest, ball.state)
-        copy(rest.normal, ball.normal)
-        respond(ball, ball.push)
-        impulse = 2.0 * dot(ball.normal, ball.velocity) / dot(ball.normal, ball.push)
-        smooth = 0.0 < impulse < np.inf
-        if smooth:
-            add_in_play(ball, -impulse, ball.push, ball.velocity)
-    if not smooth:
-        # A jump, or the edge of the wall's domain, has no normal.
-        turn_back(ball)
-    course.bounces += 1
-    course.hits[rest.owner] += 1
+        return _FAILED
+    if not _coast_from_inside(walls, time - low):
+        return _FAILED
+    if not (at_root and _mirror(walls)):
+        reverse(ball.point)  # a jump, or the edge of the wall's domain, has no normal
+    ball.bounces += 1
+    ball.hits[remainder.owner] += 1
     return time
 
 
 @compiled
-def travel(leg: Leg) -> int:
-    """Move for the leg's time. Return the number of bounces off curved walls, or -1 on failure."""
-    course, left = leg.course, leg.time
+def travel(walls: CurvedWalls, time: float) -> int:
+    """Move for a time. Return the number of bounces off curved walls, or `_FAILED`."""
+    ball = walls.ball
+    last_bounce = ball.bounces + ball.max_bounces
     for count in range(_MOST_BOUNCES):
-        _save(course, leg.inside)
-        if not coast(course, left):
+        _mark(ball, walls.inside)
+        if call_with(walls.coast, ball, time) != COMPLETED or ball.bounces > last_bounce:
             break
-        excess = measure_walls(leg.remainder, course.ball.state)
+        excess = measure_walls(walls.remainder, ball.point.state)
         if excess <= 0.0:
             return count
-        time = _bounce(leg, left, excess)
-        if time < 0.0:
+        taken = _bounce(walls, time, excess)
+        if taken == _FAILED:
             break
-        left -= time
-    return -1
+        time -= taken
+    return _FAILED
 
 
 @compiled
-def retraces(leg: Leg) -> bool:
-    """Tell whether the leg, run backwards from where the ball is, ends at its start."""
-    course, ball, start = leg.course, leg.course.ball, leg.start
-    _save(course, leg.end)
-    turn_back(ball)
-    course.bounces = 0
-    miss = np.inf if travel(leg) < 0 else 0.0
+def _retraces(walls: CurvedWalls, time: float) -> bool:
+    """Tell whether the drift, run backwards from where the ball is, ends at its start."""
+    ball, point, start = walls.ball, walls.ball.point, walls.start.point
+    _mark(ball, walls.end)
+    reverse(point)
+    miss = np.inf if travel(walls, time) == _FAILED else 0.0
+    unit = ball.back_off / BACK_OFF
     for i in range(ball.problem.dim):
-        miss += (ball.state[i] - start.state[i]) ** 2 + (ball.velocity[i] + start.velocity[i]) ** 2
-    _restore(course, leg.end)
+        miss += ((point.state[i] - start.state[i]) / unit) ** 2
+        miss += (point.velocity[i] + start.velocity[i]) ** 2
+    _go_back(ball, walls.end)
     return miss < _RETURNED**2 * ball.problem.dim
 
 
 @Routine
-def fly_leg(leg: Leg) -> None:
-    """Fly one leg. Flights reach this by its address, so that only curved walls compile it."""
-    course = leg.course
-    # The cap on bounces holds for each leg, so that it is the same in both directions.
-    before, course.bounces = course.bounces, 0
-    _save(course, leg.start)
-    count = travel(leg)
-    leg.completed = count == 0 or (count > 0 and retraces(leg))
-    course.bounces += before
+def drift_among_walls(walls: CurvedWalls, time: float) -> int:
+    """Move for a time, if the same search would lead back."""
+    _mark(walls.ball, walls.start)
+    count = travel(walls, time)
+    return COMPLETED if count == 0 or (count > 0 and _retraces(walls, time)) else REJECTED

@@ -1,14 +1,14 @@
-"""When a ball meets a face whose curved terms are piecewise linear, with kinks at zero.
+"""When a ball meets a face that is piecewise linear but for quadratics, with kinks at zero.
 
 Few kinks lie between two bounces. One pass lists them, and the search then reads that list.
 Which side of its kink each row is on takes one bit, so that a large state stays in the cache.
 """
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pymc_lift.convex.lifting.packed import CURVED, Face, PackedTerm
+from pymc_lift.convex.lifting.packed import KINKED, UNKEPT, Face, PackedTerm
 from pymc_lift.native.compiler import compiled, inlined
+from pymc_lift.native.internals import trailing_zeros
 from pymc_lift.native.memory import LINE, WORD, aligned_vectors
 from pymc_lift.native.records import Indices, Record, Vector
 from pymc_lift.native.simd import by_sign, load, mark_greater, store, total, zeros
@@ -22,7 +22,7 @@ class Kinks(Record):
     ``signs`` has a bit for each row that is above zero, and ``written`` has those that the
     oracles' slopes stand for. A term's bits begin in the word ``start // LINE``.
 
-    Along the path, the face's curved terms start at ``value`` and rise at ``tilt``. For j under
+    Along the path, the face's kinked terms start at ``value`` and rise at ``tilt``. For j under
     ``count``, the row of bit ``entries[j]`` crosses zero at ``times[j]`` and adds ``gains[j]`` to
     the tilt.
     """
@@ -43,8 +43,8 @@ def kinks(faces: list[Face], size: int) -> Kinks:
     """Allocate the record."""
     below, above, times, gains = aligned_vectors(4, size)
     signs, written = np.zeros((2, size // LINE + 1), dtype=np.int64)
-    for term in (term for face in faces if face.kinked for term in face.terms):
-        if term.shape == CURVED:
+    for term in (term for face in faces if face.shape == KINKED for term in face.terms):
+        if term.shape == KINKED:
             below[term.start : term.stop], above[term.start : term.stop] = term.sides
     entries = np.zeros(size, dtype=np.int64)
     return Kinks(
@@ -68,7 +68,7 @@ def _word(term: PackedTerm, row: int) -> int:
 def reset_slopes(ahead: Kinks, term: PackedTerm) -> None:
     """Give a term's oracle the slopes that its response starts from, or else the lower ones."""
     slope, below = term.oracle.slope, ahead.below[term.start :]
-    usual = term.response.usual_slope if term.response.push.size else below
+    usual = term.response.usual_slope if term.response.storage != UNKEPT else below
     for first in range(0, slope.size, WORD):
         marks = 0
         for i in range(first, min(first + WORD, slope.size), LINE):
@@ -82,27 +82,33 @@ def list_kinks(ahead: Kinks, face: Face, state: Vector, velocity: Vector, horizo
     """Take the signs at a state, and list the kinks that are crossed before ``horizon``."""
     below, above, signs = ahead.below, ahead.above, ahead.signs
     entries, times, gains = ahead.entries, ahead.times, ahead.gains
-    ahead.value, ahead.tilt, count = 0.0, 0.0, np.uint64(0)
+    ahead.value = ahead.tilt = 0.0
+    count = np.uint64(0)
     for term in face.terms:
-        if term.shape != CURVED:
+        if term.shape != KINKED:
             continue
-        start, stop, weight, value, tilt = term.start, term.stop, term.weight, zeros(), zeros()
+        start, stop, weight = term.start, term.stop, term.weight
+        value, tilt = zeros(), zeros()
         # Where all entries have the same slopes, there are two vectors less to read.
-        alike, word = term.sides.shape[1] == 1, _word(term, 0)
+        alike = term.sides.shape[1] == 1
+        word = _word(term, 0)
         for first in range(start, stop, WORD):
             now, later = 0, 0
             for i in range(first, min(first + WORD, stop), LINE):
-                rows, speeds, j = load(state, i), load(velocity, i), start if alike else i
+                rows, speeds = load(state, i), load(velocity, i)
+                j = start if alike else i
                 slopes = by_sign(rows, load(above, j), load(below, j))
                 value += slopes * rows
                 tilt += slopes * speeds
                 now |= mark_greater(rows, zeros()) << i - first
                 later |= mark_greater(rows + horizon * speeds, zeros()) << i - first
-            signs[np.uint64(word)], marks = now, now ^ later
+            signs[np.uint64(word)] = now
+            marks = now ^ later
             while marks:
                 bit, marks = trailing_zeros(marks), marks & (marks - 1)
                 row = np.uint64(first + bit)
-                side, speed = np.uint64(start) if alike else row, velocity[row]
+                side = np.uint64(start) if alike else row
+                speed = velocity[row]
                 entries[count], times[count] = WORD * word + bit, -state[row] / speed
                 gains[count] = weight * (above[side] - below[side]) * abs(speed)
                 count += _ONE
@@ -115,9 +121,11 @@ def list_kinks(ahead: Kinks, face: Face, state: Vector, velocity: Vector, horizo
 @compiled
 def tangent_at(ahead: Kinks, time: float) -> tuple[float, float]:
     """Return the present value and the tilt of the linear piece that holds just before ``time``."""
-    times, gains, value, tilt = ahead.times[: ahead.count], ahead.gains, ahead.value, ahead.tilt
+    times, gains = ahead.times[: ahead.count], ahead.gains
+    value, tilt = ahead.value, ahead.tilt
     for j in range(times.size):
-        gain = gains[j] * (times[j] < time)
+        gain = gains[j]
+        gain = gain if times[j] < time else 0.0
         value -= gain * times[j]
         tilt += gain
     return value, tilt
@@ -134,17 +142,21 @@ def cross_kinks(ahead: Kinks, time: float) -> None:
 @compiled
 def write_slopes(ahead: Kinks, term: PackedTerm) -> int:
     """Make a term's slopes follow the signs. List the rows that change, and return their number."""
-    slope, start, alike = term.oracle.slope, term.start, term.sides.shape[1] == 1
-    below, above, entries, count = ahead.below, ahead.above, ahead.entries, np.uint64(0)
+    slope, start = term.oracle.slope, term.start
+    alike = term.sides.shape[1] == 1
+    below, above, entries = ahead.below, ahead.above, ahead.entries
+    count = np.uint64(0)
     for first in range(0, slope.size, WORD):
         word = np.uint64(_word(term, first))
         signs = ahead.signs[word]
-        marks, ahead.written[word] = signs ^ ahead.written[word], signs
+        marks = signs ^ ahead.written[word]
+        ahead.written[word] = signs
         while marks:
             bit, marks = trailing_zeros(marks), marks & (marks - 1)
             row = np.uint64(first + bit)
             side = np.uint64(start if alike else start + first + bit)
             low, high = below[side], above[side]
-            slope[row], entries[count] = high if signs >> bit & 1 else low, row
+            slope[row] = high if signs >> bit & 1 else low
+            entries[count] = row
             count += _ONE
     return int(count)

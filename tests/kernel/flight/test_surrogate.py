@@ -5,7 +5,7 @@ import pytest
 
 from pymc_lift import convex as cx
 from pymc_lift.convex.calculus import assemble
-from pymc_lift.geometry.approximation import fit_quadratic
+from pymc_lift.kernel.flight.surrogate import fit_quadratic
 
 
 def test_a_quadratic_is_its_own_fit():
