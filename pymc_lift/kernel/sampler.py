@@ -71,7 +71,7 @@ class Sampler:
         load_kernel(self.options)
         estimator = CurvatureEstimator if target.is_convex else GradientEstimator
         with one_blas_thread(target.dim**2):
-            self.estimator = estimator(survey, self.options, reshapes)
+            self.estimator = estimator(survey, self.options, scales, reshapes)
 
     @property
     def tuning(self) -> Tuning | None:
@@ -114,7 +114,7 @@ class Sampler:
                     )
                     u = find_start(target, u, self.survey.stiffness, rng, keep=not scatter)
                 tuning = self.estimator.first_tuning(snapshot, weights, u)
-            self.adaptation = Adaptation(self.estimator, tuning, self.scales)
+            self.adaptation = Adaptation(self.estimator, tuning)
             self._engine, self._failures = None, []
             u = tuning.centre
         self.position = Position(snapshot.reduction.expand(u), logs)
@@ -131,7 +131,7 @@ class Sampler:
                 frame = self.estimator.frame(tuning, self.snapshot, self.position.x)
                 self.snapshot = self.snapshot.in_frame(frame)
                 self.position = self._seen_from(frame)
-            parts = self.estimator, tuning, self.snapshot, frame, self.scales, self.names
+            parts = self.estimator, tuning, self.snapshot, frame, self.names
             return Engine(Repertoire(*parts))
 
     def loaded(self) -> Engine:
@@ -252,6 +252,6 @@ class Sampler:
         """Return to a saved state, of this version or an earlier one."""
         if tuning := load_tuning(state):
             window = state["window"].copy(), state["age"]
-            self.adaptation = Adaptation(self.estimator, tuning, self.scales, *window)
+            self.adaptation = Adaptation(self.estimator, tuning, *window)
         self.position = Position(state["x"], state["logs"], state["y"])
         self.snapshot, self._engine = self.snapshot.in_frame(None), None

@@ -1,5 +1,6 @@
 """A chain's state as dicts, arrays and numbers, which PyMC pickles into a Zarr trace."""
 
+from copy import deepcopy
 from dataclasses import asdict
 from typing import Any, TypedDict
 
@@ -8,6 +9,7 @@ import numpy as np
 from pymc_lift.geometry.metric.metrics import BANDED, DENSE, DIAGONAL, METRICS
 from pymc_lift.geometry.metric.stiffness import Stiffness
 from pymc_lift.kernel.flight.dynamics import Treatment
+from pymc_lift.kernel.flight.move import Rule
 from pymc_lift.kernel.tuning.settings import Tuning
 
 VERSION = 3  # the first two have no number, and differ only in fields that were added
@@ -31,6 +33,7 @@ def store_tuning(tuning: Tuning) -> dict[str, Any]:
     return asdict(tuning) | {
         "structure": tuning.metric.structure,
         "treatment": str(tuning.treatment),
+        "rule": str(tuning.rule),
     }
 
 
@@ -53,6 +56,8 @@ def _migrate(old: dict[str, Any]) -> dict[str, Any]:
     kicked = Treatment.SURROGATE if new.pop("has_stand_in") else Treatment.KICKS
     new["treatment"] = kicked if kick else Treatment.BOUNCES
     new["step_size"] = kick or np.inf
+    # Only a target that was not log-concave had no curvatures, and flights that were watched.
+    new["rule"] = Rule.WATCHED if kick and not new["stiffness"]["ratios"] else Rule.BLIND
     new["is_tuned"] = new.pop("finished")
     new["elapsed"] = new["window_length"] if new["windows"] else 0  # about that, as windows grew
     return new
@@ -62,9 +67,9 @@ def load_tuning(state: Saved) -> Tuning | None:
     """Return the tuning in a state of any version."""
     if not (saved := state["tuning"]):
         return None
-    fields = dict(saved) if "version" in state else _migrate(saved)
+    fields = deepcopy(saved if "version" in state else _migrate(saved))
     fields["metric"] = METRICS[fields.pop("structure")](**fields["metric"])
     fields["stiffness"] = Stiffness(**fields["stiffness"])
     fields["treatment"] = Treatment(fields["treatment"])
-    fields["stretches"] = [flow.copy() for flow in fields.get("stretches", ())]
+    fields["rule"] = Rule(fields["rule"])
     return Tuning(**fields)

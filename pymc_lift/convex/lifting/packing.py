@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_lift.convex.function import Function
 from pymc_lift.convex.functions import Quadratic, Total
-from pymc_lift.convex.lifting.metric import WHITE, PackedMetric
+from pymc_lift.convex.lifting.metric import SPARSE_ROOT, WHITE, PackedMetric
 from pymc_lift.convex.lifting.packed import (
     BAD_CUT,
     FINE,
@@ -48,16 +48,18 @@ def _squared_norm(term: Term) -> float:
     return float(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
 
 
-def faces_of(target: Target) -> dict[str, list[int]]:
+def faces_of(target: Target, metric_kind: int = WHITE) -> dict[str, list[int]]:
     """Return the terms under each height, by their place in the target.
 
-    The faces follow the roles. Beside a remainder, the last has what can share its kicks instead.
+    The faces follow the roles. Beside a remainder or under a sparse metric, the last has what can
+    act by kicks instead. A term whose weight moves can only if the metric follows it.
     """
+    follows = metric_kind == SPARSE_ROOT
 
     def face(term: Term) -> str:
-        if not target.remainder:
+        if not (target.remainder or follows):
             return term.role
-        return "f" if term.function.smooth and term.slot is None else "h"
+        return "f" if term.function.smooth and (follows or term.slot is None) else "h"
 
     faces = {name: [k for k, t in enumerate(target.terms) if face(t) == name] for name in "hf"}
     return {name: members for name, members in faces.items() if members}
@@ -106,6 +108,7 @@ class Packing:
         surrogate: Term | None = None,
     ) -> None:
         self.target = target
+        metric = metric or PackedMetric(kind=WHITE)
         self.sources = [unit_weights(term) for term in target.every_term]
         self.operators = operators or {}
         wall_start = whole_lines(target.dim)
@@ -117,7 +120,7 @@ class Packing:
             start += len(region.terms)
         self.heights: list[str] = []
         self.surrogate: Face | None = None
-        for name, members in faces_of(target).items():
+        for name, members in faces_of(target, metric.kind).items():
             if surrogate and name == "f":
                 term = self._pack_term(
                     surrogate, pack_diagonal(np.diag(surrogate.matrix)), -1, False
@@ -130,7 +133,7 @@ class Packing:
         self.problem = Problem(
             dim=target.dim,
             offset=np.zeros(self._size),
-            metric=metric or PackedMetric(kind=WHITE),
+            metric=metric,
             walls=walls or pack_matrix(target.walls.matrix),
             wall_start=wall_start,
             near_stop=wall_start + whole_lines(len(target.walls)),

@@ -6,12 +6,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymc_lift.convex.lifting.metric import BAND, WHITE, PackedMetric
+from pymc_lift.convex.lifting.metric import BAND, SPARSE_ROOT, WHITE, PackedMetric
+from pymc_lift.convex.lifting.sparse import SparseRoot, follow_weights
 from pymc_lift.native import matrices
+from pymc_lift.native.cholesky import Factor
 from pymc_lift.native.matrices import Matrix
 
 # The structures that a precision can be given.
-DENSE, BANDED, DIAGONAL = "dense", "banded", "diagonal"
+DENSE, BANDED, DIAGONAL, SPARSE = "dense", "banded", "diagonal", "sparse"
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,15 +113,10 @@ class DiagonalMetric(Metric):
 
 
 @dataclass(frozen=True, eq=False)
-class BandedMetric(DiagonalMetric):
-    """Coordinates y that list ``u / units`` in an ``order``, and have the precision ``L @ L.T``.
+class OrderedMetric(DiagonalMetric):
+    """Coordinates y that list ``u / units`` in an ``order`` that suits a factorisation."""
 
-    Row i of ``band`` is row i of the unit lower matrix L, left of the diagonal.
-    """
-
-    structure = BANDED
     order: np.ndarray
-    band: np.ndarray
 
     def basis(self) -> Matrix:
         """Return the diagonal matrix of the units, with its columns in order."""
@@ -132,6 +129,14 @@ class BandedMetric(DiagonalMetric):
     def to_y(self, u: np.ndarray) -> np.ndarray:
         """Map from u to y."""
         return super().to_y(u).take(self.order, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class BandedMetric(OrderedMetric):
+    """The precision ``L @ L.T``. Row i of ``band`` is row i of L, left of its unit diagonal."""
+
+    structure = BANDED
+    band: np.ndarray
 
     def lower(self) -> np.ndarray:
         """Return L in full."""
@@ -146,6 +151,54 @@ class BandedMetric(DiagonalMetric):
         return PackedMetric(kind=BAND, band=self.band) if self.band.size else super().pack()
 
 
+@dataclass(frozen=True, eq=False)
+class SparseMetric(OrderedMetric):
+    """A precision that is sparse but for some rows, and follows the moving weights.
+
+    The fields are those of `SparseRoot`, whose factor has these ``starts`` and ``columns``. Here
+    the ``axes`` and their ``stretches`` are only those of the correction.
+    """
+
+    structure = SPARSE
+    starts: np.ndarray
+    columns: np.ndarray
+    slots: np.ndarray
+    powers: np.ndarray
+    entries: np.ndarray
+    diagonals: np.ndarray
+    rows: np.ndarray
+    owners: np.ndarray
+    overlaps: np.ndarray
+    spreads: np.ndarray
+    axes: np.ndarray
+    stretches: np.ndarray
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether no coordinate is coupled to another."""
+        return not (self.columns.size or len(self.rows) or len(self.axes))
+
+    def standard_deviations(self) -> np.ndarray:
+        """Return about the spread of each coordinate given the others, at the reference."""
+        return self.to_u(self.spreads if self.spreads.size else np.ones(self.units.size))
+
+    def pack(self) -> PackedMetric:
+        """Return fresh records, factorised at the reference weights."""
+        pivots, work, deviations = np.zeros((3, self.units.size))
+        pattern = {"starts": self.starts, "columns": self.columns}
+        shared = "slots", "powers", "entries", "diagonals", "rows", "owners", "overlaps", "spreads"
+        root = SparseRoot(
+            **{name: getattr(self, name) for name in shared},
+            multipliers=np.zeros(self.slots.size),
+            factor=Factor(**pattern, values=np.zeros(self.columns.size), pivots=pivots, work=work),
+            deviations=deviations,
+            axes=np.vstack([self.rows, self.axes]),
+            stretches=np.append(np.ones(len(self.rows)), self.stretches),
+        )
+        follow_weights(root, np.ones(self.slots.max() + 1))
+        return PackedMetric(kind=SPARSE_ROOT, root=root)
+
+
 METRICS: dict[str, type[Metric]] = {
-    kind.structure: kind for kind in (DenseMetric, DiagonalMetric, BandedMetric)
+    kind.structure: kind for kind in (DenseMetric, DiagonalMetric, BandedMetric, SparseMetric)
 }

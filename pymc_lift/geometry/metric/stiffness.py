@@ -72,7 +72,8 @@ class Stiffness:
         seen = [term.function.weight for term in target.terms]
         return cls(ratios, seen, walls, curvatures[len(ratios) :], cuts)
 
-    def _curvature(self, k: int, term: Term) -> np.ndarray:
+    def curvature(self, k: int, term: Term) -> np.ndarray:
+        """Return the curvature of a target's term k, as a vector or a matrix."""
         function, unit = term.function, _unit(term)
         known = k < len(self.ratios) and len(self.ratios[k]) == term.offset.size
         if known and function.degree == 1:
@@ -84,7 +85,7 @@ class Stiffness:
 
     def roots(self, target: Target) -> Roots:
         """Return the precision's parts: each term's, then those of the constraints."""
-        roots = [root_of(t.matrix, self._curvature(k, t)) for k, t in enumerate(target.terms)]
+        roots = [root_of(t.matrix, self.curvature(k, t)) for k, t in enumerate(target.terms)]
         inner = target.every_term[len(roots) :]
         for term, curvature in zip(inner, self.regions, strict=False):
             if len(curvature) == term.offset.size:
@@ -102,7 +103,7 @@ class Stiffness:
         (Stein's identity). A wall counts by how near the draws come to it.
         """
         trust = len(walls) / (len(walls) + 10.0)
-        curvatures = [self._curvature(k, term) for k, term in enumerate(target.terms)]
+        curvatures = [self.curvature(k, term) for k, term in enumerate(target.terms)]
         for k, (term, z) in enumerate(zip(target.terms, terms, strict=False)):
             if type(term.function) in (Quadratic, Total) or curvatures[k].ndim == 2:
                 continue

@@ -17,7 +17,7 @@ _DENSE_PRODUCTS = 100  # up to this dimension, a sparse product is mostly overhe
 _BLOCK, _WORST_CONDITION = 64, 1e11
 
 
-def _is_accurate(solve: Callable[[np.ndarray], np.ndarray], dim: int) -> bool:
+def is_accurate(solve: Callable[[np.ndarray], np.ndarray], dim: int) -> bool:
     """Estimate the condition number by two steps of inverse iteration."""
     first = solve(np.cos(np.arange(dim) ** 2.0))
     return bool(np.abs(solve(first)).max() < _WORST_CONDITION * np.abs(first).max())
@@ -36,7 +36,7 @@ def dense_upper(roots: Sequence[Matrix], dim: int) -> np.ndarray:
         gram += matrices.dense(cross(root))
     np.fill_diagonal(gram, 1.0)
     upper, failed = linalg.lapack.dpotrf(gram.T, overwrite_a=True)
-    if not failed and _is_accurate(lambda b: linalg.lapack.dpotrs(upper, b)[0], dim):
+    if not failed and is_accurate(lambda b: linalg.lapack.dpotrs(upper, b)[0], dim):
         return upper
     upper, step = _ridge(roots, 1e-14).toarray(), max(dim, 1000)
     for root in roots:
@@ -59,7 +59,7 @@ def banded_lower(roots: Sequence[Matrix], dim: int, width: int) -> np.ndarray:
         lower[(row - column)[below], column[below]] += values[below]
     lower[0] = 1.0
     found, failed = linalg.lapack.dpbtrf(lower, lower=True)
-    if not failed and _is_accurate(lambda b: linalg.lapack.dpbtrs(found, b, lower=True)[0], dim):
+    if not failed and is_accurate(lambda b: linalg.lapack.dpbtrs(found, b, lower=True)[0], dim):
         return found
     return _banded_qr(sparse.vstack([*map(sparse.csr_array, roots), _ridge(roots, 1e-11)]), width)
 

@@ -11,14 +11,17 @@ from numpy.random import Generator
 
 from pymc_lift.convex.lifting.faces import face_value, map_direction, map_face
 from pymc_lift.convex.lifting.lifted_set import settle
+from pymc_lift.convex.lifting.metric import SPARSE_ROOT, PackedMetric
 from pymc_lift.convex.lifting.packed import KINKED
 from pymc_lift.convex.lifting.packing import Packing
 from pymc_lift.convex.oracle import VALUE
+from pymc_lift.geometry.metric.sparsity import is_box
 from pymc_lift.kernel.flight.billiard.ball import BACK_OFF, Ball, add_in_play, ball, respond
+from pymc_lift.kernel.flight.billiard.box import box, drift_in_box
 from pymc_lift.kernel.flight.billiard.coasting import coast, take_tangents
 from pymc_lift.kernel.flight.billiard.curved import curved_walls, drift_among_walls
 from pymc_lift.kernel.flight.billiard.kinks import reset_slopes
-from pymc_lift.kernel.flight.billiard.responses import WallTable
+from pymc_lift.kernel.flight.billiard.responses import WallTable, forget_stale_responses
 from pymc_lift.kernel.flight.forces import AT_CURRENT, FaceForce, Force, face_force, remainder_force
 from pymc_lift.kernel.flight.point import COMPLETED, UNDEFINED
 from pymc_lift.kernel.noise import fill_gaussian
@@ -60,6 +63,12 @@ class Dynamics(Record):
     slopes: Vector
 
 
+def _is_diagonal(metric: PackedMetric) -> bool:
+    if metric.kind != SPARSE_ROOT:
+        return False
+    return not (metric.root.factor.values.size or metric.root.stretches.size)
+
+
 def dynamics(
     current: Current, packing: Packing, treatment: Treatment, table: WallTable, max_bounces: int
 ) -> Dynamics:
@@ -78,6 +87,8 @@ def dynamics(
     found = Dynamics(current=current, ball=own, n_bounced=n_bounced, slopes=np.ones(len(faces)))
     if packing.target.curved:
         found.drift, found.drifter = drift_among_walls.address, curved_walls(own, current.remainder)
+    elif not faces and _is_diagonal(problem.metric) and is_box(packing.target.walls):
+        found.drift, found.drifter = drift_in_box.address, box(own, packing.target.walls)
     else:
         found.drift, found.drifter = coast.address, own
     forces = [remainder_force(own.point, current)] if packing.target.remainder else []
@@ -89,7 +100,7 @@ def dynamics(
 
 
 @compiled
-def _measure_forces(dynamics: Dynamics, wants: int) -> bool:
+def measure_forces(dynamics: Dynamics, wants: int) -> bool:
     """Give the ball's point its potential and its push, and tell whether they are defined."""
     point = dynamics.ball.point
     point.potential = 0.0
@@ -138,12 +149,13 @@ def launch(dynamics: Dynamics, rng: Generator) -> float:
             if face.shape == KINKED and term.shape == KINKED:
                 reset_slopes(ball.kinks, term)
     take_tangents(ball)
+    forget_stale_responses(ball.wall_table, problem)
     ball.back_off = BACK_OFF / dynamics.current.pace
     ball.bounces = 0
     clear(ball.squares)
     clear(ball.counts)
     point.work = 0.0
-    _measure_forces(dynamics, AT_CURRENT)
+    measure_forces(dynamics, AT_CURRENT)
     return energy
 
 
@@ -167,7 +179,7 @@ def step(dynamics: Dynamics, time: float, wants: int) -> int:
     outcome = call_with(dynamics.drift, dynamics.drifter, time)
     if outcome != COMPLETED:
         return outcome
-    if not _measure_forces(dynamics, wants):
+    if not measure_forces(dynamics, wants):
         return UNDEFINED
     _kick(dynamics.ball, 0.5 * time)
     return COMPLETED if abs(dynamics.ball.point.work) < np.inf else UNDEFINED

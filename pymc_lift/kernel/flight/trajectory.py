@@ -6,35 +6,39 @@ from numpy.random import Generator
 from pymc_lift.convex.oracle import BOTH, SLOPE
 from pymc_lift.kernel.flight.dynamics import Dynamics, energy, step
 from pymc_lift.kernel.flight.point import COMPLETED, REJECTED, UNDEFINED
-from pymc_lift.kernel.state.moves import Setting
+from pymc_lift.kernel.flight.shortening import BLOWN_UP, DIVERGED, Shortening, step_with_care
+from pymc_lift.kernel.state.moves import MOVED, STAYED, Setting
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.records import Record
 from pymc_lift.native.routines import Routine
 
 MAX_STEPS = 1024  # as in Stan's NUTS
-BLOWN_UP = 1000.0  # a range of energies that is a divergence, as in Stan's NUTS
-DIVERGED = UNDEFINED + 1  # an outcome of a flight, beside those of a step
 
 
 class Trajectory(Record):
     """The settings of a flight, and how the latest one went.
 
-    A flight is longer or shorter than ``duration`` by up to the share ``jitter``. ``error`` is
-    the change of energy to the point that was proposed.
+    A flight of fixed length is longer or shorter than ``duration`` by up to the share ``jitter``.
+    The latest had this ``length``, and its last step this ``outcome``. ``error`` is the change of
+    energy to the point that was kept.
     """
 
     dynamics: Dynamics
+    shortening: Shortening
     step_size: Setting
     duration: Setting
     jitter: float
     max_steps: int
+    length: float
+    outcome: int
     error: float
     acceptance: float
 
 
 @compiled
-def plan_steps(trajectory: Trajectory, rng: Generator) -> tuple[int, float]:
+def _plan_steps(trajectory: Trajectory, rng: Generator) -> tuple[int, float]:
     """Draw a flight's length, whatever the point. Return the number of its steps and their size."""
+    trajectory.length = trajectory.duration.value
     usual = trajectory.duration.value / trajectory.dynamics.current.pace
     time = usual * (1.0 + trajectory.jitter * (2.0 * rng.random() - 1.0))
     count = int(min(time / trajectory.step_size.value + 1.0, trajectory.max_steps))
@@ -42,40 +46,41 @@ def plan_steps(trajectory: Trajectory, rng: Generator) -> tuple[int, float]:
 
 
 @compiled
-def metropolis(trajectory: Trajectory, error: float, rng: Generator) -> int:
-    """Put the end of a flight to Metropolis's test."""
+def _metropolis(trajectory: Trajectory, error: float, rng: Generator) -> int:
     trajectory.error = error
     trajectory.acceptance = 1.0 if error <= 0.0 else np.exp(-error)
-    return COMPLETED if error <= 0.0 or rng.random() < trajectory.acceptance else REJECTED
+    return MOVED if error <= 0.0 or rng.random() < trajectory.acceptance else STAYED
 
 
 @Routine
 def fly_blind(trajectory: Trajectory, rng: Generator) -> int:
-    """Take steps of one size, and look at the energy after the last only."""
+    """Take steps of one size for a fixed time, and look at the energy after the last only."""
     dynamics = trajectory.dynamics
-    count, size = plan_steps(trajectory, rng)
+    count, size = _plan_steps(trajectory, rng)
     start = energy(dynamics)
     for left in range(count, 0, -1):
         outcome = step(dynamics, size, SLOPE if left > 1 else BOTH)
+        trajectory.outcome = REJECTED if outcome == UNDEFINED else outcome
         if outcome != COMPLETED:
-            return REJECTED if outcome == UNDEFINED else outcome
-    return metropolis(trajectory, energy(dynamics) - start, rng)
+            return STAYED
+    return _metropolis(trajectory, energy(dynamics) - start, rng)
 
 
 @Routine
 def fly_watched(trajectory: Trajectory, rng: Generator) -> int:
-    """Take steps of one size, and stop if the energy blows up.
+    """Take steps that shorten where they must for a fixed time, and stop if the energy blows up.
 
     Its range is the same on the way back, so stopping is exact.
     """
     dynamics = trajectory.dynamics
-    count, size = plan_steps(trajectory, rng)
+    count, size = _plan_steps(trajectory, rng)
     start = lowest = highest = energy(dynamics)
     for _ in range(count):
-        outcome = step(dynamics, size, BOTH)
-        if outcome != COMPLETED:
-            return DIVERGED if outcome == UNDEFINED else outcome
+        trajectory.outcome = step_with_care(trajectory.shortening, size)
+        if trajectory.outcome != COMPLETED:
+            return STAYED
         lowest, highest = min(lowest, energy(dynamics)), max(highest, energy(dynamics))
         if not highest - lowest < BLOWN_UP:
-            return DIVERGED
-    return metropolis(trajectory, energy(dynamics) - start, rng)
+            trajectory.outcome = DIVERGED
+            return STAYED
+    return _metropolis(trajectory, energy(dynamics) - start, rng)

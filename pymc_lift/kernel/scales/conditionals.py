@@ -5,9 +5,9 @@ from numpy.random import Generator
 
 from pymc_lift.convex.lifting.faces import ask_term, face_value
 from pymc_lift.convex.oracle import VALUE
-from pymc_lift.kernel.state.current import Current
+from pymc_lift.kernel.state.current import Current, reweigh
 from pymc_lift.kernel.state.moves import MOVED
-from pymc_lift.kernel.state.weights import Weights, apply_weights, own_log_density
+from pymc_lift.kernel.state.weights import Weights, own_log_density
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import clear, copy
 from pymc_lift.native.routines import Routine
@@ -64,7 +64,7 @@ def update_scales(current: Current, rng: Generator) -> int:
             for slot in range(weights.loads.size):
                 weights.loads[slot] *= np.exp(exponents[slot] * (log - weights.logs[j]))
             weights.logs[j] = log
-    current.pace = apply_weights(weights)
+    reweigh(current)
     for k in range(problem.n_regions, current.values.size):
         current.values[k] = face_value(problem, problem.faces[k], current.state, VALUE)
     return MOVED

@@ -6,11 +6,10 @@ z. A rate of one holds x over the scale fixed, and a rate of zero holds x. The f
 so the move is reversible, and its Jacobian is ``exp(delta * sum(rates))``.
 """
 
-import numpy as np
 from numpy.random import Generator
 
-from pymc_lift.convex.lifting.lifted_set import settle
-from pymc_lift.kernel.state.current import Current, accept
+from pymc_lift.kernel.scales.metropolis import accept_with_scales
+from pymc_lift.kernel.state.current import Current, reweigh
 from pymc_lift.kernel.state.moves import MOVED, STAYED, Setting, report
 from pymc_lift.kernel.state.weights import apply_weights, log_density_of_scales
 from pymc_lift.native.compiler import compiled
@@ -44,7 +43,7 @@ class Stretch(Record):
 
 @compiled
 def _try_stretch(stretch: Stretch, delta: float, rng: Generator) -> bool:
-    current, lifted, weights = stretch.current, stretch.current.lifted, stretch.current.weights
+    current, weights = stretch.current, stretch.current.weights
     modes, rates, change = stretch.modes, stretch.rates, stretch.change
     for i in range(rates.size):
         change[i] = modes[i] * (exp(delta * rates[i]) - 1.0)
@@ -54,15 +53,10 @@ def _try_stretch(stretch: Stretch, delta: float, rng: Generator) -> bool:
     log_ratio = delta * (1.0 + stretch.divergence) - log_density_of_scales(weights)
     before = weights.logs[stretch.index]
     weights.logs[stretch.index] += delta
-    pace = apply_weights(weights)
-    log_ratio += log_density_of_scales(weights)
-    if log_ratio > -np.inf and settle(lifted, stretch.point, lifted.values.size):
-        for k in range(lifted.problem.n_regions, lifted.values.size):
-            log_ratio += current.values[k] - lifted.values[k]
-        if accept(current, log_ratio, rng):
-            current.pace = pace
-            add(1.0, change, modes)
-            return True
+    apply_weights(weights)
+    if accept_with_scales(current, stretch.point, log_ratio + log_density_of_scales(weights), rng):
+        add(1.0, change, modes)
+        return True
     weights.logs[stretch.index] = before
     apply_weights(weights)
     return False
@@ -80,4 +74,5 @@ def stretch_scale(stretch: Stretch, rng: Generator) -> int:
         moved = _try_stretch(stretch, length if rng.random() < 0.5 else -length, rng)
         report(stretch.step, 1.0 if moved else 0.0)
         result = MOVED if moved else result
+    reweigh(stretch.current)
     return result

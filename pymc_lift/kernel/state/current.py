@@ -7,7 +7,9 @@ from numpy.random import Generator
 
 from pymc_lift.convex.lifting.faces import map_walls
 from pymc_lift.convex.lifting.lifted_set import LiftedSet, lift, measure
+from pymc_lift.convex.lifting.metric import SPARSE_ROOT
 from pymc_lift.convex.lifting.packing import Packing
+from pymc_lift.convex.lifting.sparse import follow_weights
 from pymc_lift.convex.oracle import VALUE
 from pymc_lift.kernel.draws import STATS
 from pymc_lift.kernel.state.remainder import (
@@ -80,6 +82,15 @@ def keep(current: Current) -> None:
 
 
 @compiled
+def reweigh(current: Current) -> None:
+    """Bring the terms' weights up to date, and with them the pace or the metric."""
+    current.pace = apply_weights(current.weights)
+    metric = current.lifted.problem.metric
+    if metric.kind == SPARSE_ROOT:
+        follow_weights(metric.root, current.weights.ratios)
+
+
+@compiled
 def place(current: Current, point: Vector) -> int:
     """Put the chain at a point, under its weights, and say where that is.
 
@@ -87,7 +98,7 @@ def place(current: Current, point: Vector) -> int:
     """
     lifted, remainder = current.lifted, current.remainder
     problem = lifted.problem
-    current.pace = apply_weights(current.weights)
+    reweigh(current)
     copy(point, lifted.state[: problem.dim])
     outside = map_walls(problem, lifted.state) >= 0 or measure_walls(remainder, point) > 0.0
     for k in range(lifted.values.size):

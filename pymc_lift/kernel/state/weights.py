@@ -45,11 +45,13 @@ class PackedScale(Record):
 class Weights(Record):
     """The weights as ``given`` and the scales' ``logs``, from which each term's weight follows.
 
-    ``loads`` is room for the energy that each weight multiplies.
+    ``ratios`` has each weight over its reference, and ``loads`` is room for the energy that each
+    multiplies.
     """
 
     terms: list[MovingTerm]
     given: Vector
+    ratios: Vector
     loads: Vector
     scales: list[PackedScale]
     logs: Vector
@@ -80,6 +82,7 @@ def pack_weights(
     return Weights(
         terms=terms,
         given=np.zeros(count),
+        ratios=np.ones(max(count, 1)),
         loads=np.zeros(count),
         scales=packed,
         logs=np.zeros(len(scales)),
@@ -96,8 +99,8 @@ def apply_weights(weights: Weights) -> float:
             scale = weights.scales[j]
             log += scale.exponents[moving.slot] * (weights.logs[j] - scale.at)
         moving.term.weight = weights.given[moving.slot] * np.exp(log)
+        ratio = weights.ratios[moving.slot] = moving.term.weight / moving.reference
         if moving.share > 0.0:
-            ratio = moving.term.weight / moving.reference
             stiffness += moving.share * ratio ** (2.0 / moving.degree)
             rest -= moving.share
     return max(np.sqrt(stiffness + max(rest, 0.0)), _SLOWEST)

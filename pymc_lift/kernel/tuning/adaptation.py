@@ -3,13 +3,12 @@
 The windows do not depend on the length of warm-up, which a PyMC step is not always told.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_lift.convex.lifting.packing import Packing
-from pymc_lift.convex.scale import Scale, weights_at
+from pymc_lift.convex.scale import weights_at
 from pymc_lift.geometry.metric.frame import Frame
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.snapshot import Snapshot
@@ -26,7 +25,7 @@ from pymc_lift.kernel.tuning.window import Window, autocorrelation
 # a new metric is worth more than a long window.
 _GROWTH, _SLOW_GROWTH, _SETTLED = 2.0, 1.3, 3.0
 _STEADY = 0.3  # the root mean square change in their logarithms that is only noise
-_SLOWEST_SCALE = 0.8  # an autocorrelation with which another window may find a better stretch
+_SLOWEST_SCALE = 0.7  # an autocorrelation with which another window may find a better stretch
 _STRETCH_DRAWS = 40  # in a window that can tell which scales are slow
 _TRANSIENT = 4  # while the metric is far off, one part in so many of a window is left out
 _WINDOW_ENTRIES, _LEAST_ROWS = 6_000_000, 8  # 48 MB, which keeps only the last of a large window
@@ -36,6 +35,7 @@ _TRUST = 0.2  # of the draws before a window, which a controller remembers in it
 # that moves furthest for its proposals. A random walk on a line is best near 0.44 (Gelman, Roberts
 # and Gilks, 1996).
 _CHEAP_RGO, _BUNDLE_RGO, _CUTTING_PLANE_RGO, _RANDOM_WALK, _NOT_LOST = 0.95, 0.35, 0.25, 0.4, 0.99
+_JOINT_WALK = 0.3  # in some dimensions, on the way down to 0.234
 _ETAS = 1e-30, 4.0  # past the second, a step crosses the whole target
 _TINY, _HUGE = 1e-300, 1e300
 
@@ -59,11 +59,10 @@ class Adaptation:
         self,
         estimator: Estimator,
         tuning: Tuning,
-        scales: Sequence[Scale],
         table: np.ndarray | None = None,
         age: int = 0,
     ) -> None:
-        self.estimator, self.tuning, self.scales = estimator, tuning, scales
+        self.estimator, self.tuning, self.scales = estimator, tuning, estimator.scales
         self.table = np.zeros((0, 0)) if table is None else table
         self.age = age
 
@@ -100,6 +99,8 @@ class Adaptation:
         elif options.n_steps is None:
             repeater = observers.Repeater(move=repertoire.moves[0], eta=repertoire.eta)
             found.append(observer(observers.repeat_enough, repeater))
+        if repertoire.carry:
+            control(repertoire.carry.step, _JOINT_WALK, (_TINY, _HUGE))
         for stretch in repertoire.stretches:
             control(stretch.step, _RANDOM_WALK, (_TINY, _HUGE))
         return [*found, observer(observers.log_draw, log)]
@@ -132,7 +133,7 @@ class Adaptation:
         tuning.is_tuned = bool(mixed and steady and estimator.options.flights)
         tuning.windows += 1
         tuning.elapsed += tuning.window_length
-        tuning.divergences = 0
+        tuning.divergences, tuning.lengths = 0, np.zeros(2)
         tuning.window_length = int(tuning.window_length * (_GROWTH if settled else _SLOW_GROWTH))
         self.table, self.age = np.zeros((0, 0)), 0
 
@@ -144,6 +145,14 @@ class Adaptation:
         if tuning.elapsed < _STRETCH_DRAWS or self.estimator.is_reshaped(snapshot):
             return False
         target = snapshot.target.reweighted(tuning.reference)
-        tuning.stretches = find_stretches(tuning, target, frame, window, self.scales)
-        is_new = len(tuning.stretches) > len(before.stretches)
-        return not is_new and autocorrelation(window.logs).max() < _SLOWEST_SCALE
+        is_slow = autocorrelation(window.logs).max() > _SLOWEST_SCALE
+        # Walls can stop a carry, where a stretch about their apex still moves.
+        is_stopped = before.carry and len(target.walls) and (is_slow or before.stretches)
+        if tuning.carry is None or (is_stopped and target.is_convex):
+            tuning.stretches = find_stretches(tuning, target, frame, window, self.scales)
+        else:
+            tuning.stretches = []
+        is_new = len(tuning.stretches) > len(before.stretches) or bool(
+            tuning.carry and not before.carry
+        )
+        return not (is_new or is_slow)

@@ -1,24 +1,29 @@
 """Learning a log-concave target's shape from its terms' curvature, which draws refine."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_lift.convex.functions import Quadratic, Total
+from pymc_lift.convex.scale import Scale
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.interior.search import find_interior
 from pymc_lift.geometry.metric.centre import find_centre
 from pymc_lift.geometry.metric.frame import Frame
-from pymc_lift.geometry.metric.metrics import DenseMetric, DiagonalMetric, Metric
+from pymc_lift.geometry.metric.metrics import DenseMetric, DiagonalMetric, Metric, SparseMetric
 from pymc_lift.geometry.metric.precision import Roots, correct, factor
-from pymc_lift.geometry.metric.sparsity import choose_structure
+from pymc_lift.geometry.metric.sparse import diagonal_metric, is_sound, sparse_metric, work_allowed
+from pymc_lift.geometry.metric.sparsity import choose_metric, choose_structure
 from pymc_lift.geometry.metric.stiffness import Stiffness, shares
 from pymc_lift.geometry.survey import Survey, are_far
 from pymc_lift.kernel.flight.billiard.responses import wall_table
 from pymc_lift.kernel.flight.dynamics import Treatment
+from pymc_lift.kernel.flight.move import Rule
 from pymc_lift.kernel.flight.surrogate import SurrogateFrame, fit_quadratic
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.snapshot import Snapshot
+from pymc_lift.kernel.tuning.carries import fit_carry, mean_forces
 from pymc_lift.kernel.tuning.estimator import FULL_JITTER, Estimator
 from pymc_lift.kernel.tuning.settings import Tuning
 from pymc_lift.kernel.tuning.window import (
@@ -35,6 +40,7 @@ _LEAST_SLOPE = 0.5  # of a face that makes up little of the metric
 # Durations. Bouncing slows the ball, so the tails are forgotten soonest after somewhat more than a
 # quarter turn. Up to the steady one, little jitter is needed to keep clear of a half turn.
 _SHORTEST, _FIRST_DURATION, _STEADY, _LONGEST = 2.1, 2.3, 2.4, 30.0
+_QUARTER_TURN = 1.7  # a little over one, for a flight that does not bounce
 _LEAST_JITTER = 0.1
 _WELL_MIXED = 4.0  # a longer duration means that the metric is still poor
 _MOST_GROWTH, _MOST_CREEPING = 1.3, 1.6  # of a duration that is about right, and for slow modes
@@ -74,30 +80,68 @@ def _first_point(target: Target, u: np.ndarray, centre: np.ndarray) -> np.ndarra
     return u
 
 
-def _tune_duration(tuning: Tuning, draws: np.ndarray, aim: float, longest: float) -> None:
+def _tune_duration(
+    tuning: Tuning, draws: np.ndarray, aim: float, bounds: tuple[float, float]
+) -> None:
     """Lengthen flights while the slowest coordinates remember the last draw, or shorten them."""
     if len(draws) >= TELLING_DRAWS:
         wanted = tuning.usual_duration * np.exp(largest_autocorrelation(draws) - aim)
-        tuning.usual_duration = float(np.clip(wanted, _SHORTEST, longest))
+        tuning.usual_duration = float(np.clip(wanted, *bounds))
+
+
+def _never_bounces(tuning: Tuning, target: Target) -> bool:
+    is_kicked = isinstance(tuning.metric, SparseMetric) and tuning.treatment == Treatment.KICKS
+    return is_kicked and all(term.function.smooth for term in target.terms)
+
+
+def _fly_by_kicks(tuning: Tuning, target: Target) -> None:
+    """Let the smooth terms act by kicks, since under a sparse metric a bounce has no table."""
+    if any(term.function.smooth for term in target.terms):
+        tuning.treatment, tuning.rule = Treatment.KICKS, Rule.WATCHED
+        tuning.step_size = _FIRST_STEP_SIZE
+    if _never_bounces(tuning, target):
+        tuning.duration = tuning.usual_duration = _QUARTER_TURN
+
+
+def _refactored(tuning: Tuning, target: Target) -> Metric:
+    """Return the metric of the present stiffness, with the structure that it has had."""
+    roots, old = tuning.stiffness.roots(target), tuning.metric
+    if not isinstance(old, SparseMetric):
+        return factor(roots, old.structure)
+    if old.is_diagonal and len(target.walls):
+        return diagonal_metric(roots, target.terms)
+    return sparse_metric(roots, target.terms, np.inf) or diagonal_metric(roots, target.terms)
+
+
+def _follow_scales(tuning: Tuning, target: Target, frame: Frame, window: Window) -> None:
+    """If a scale is slow, let the metric follow the scales and let them carry x along."""
+    if not (tuning.carry or window.slow_scales.any()):
+        return
+    if not isinstance(tuning.metric, SparseMetric):
+        roots = tuning.stiffness.roots(target)
+        metric = sparse_metric(roots, target.terms, work_allowed(roots, target.terms))
+        if metric is None or not is_sound(metric):
+            return
+        tuning.metric = metric
+        _fly_by_kicks(tuning, target)
+    u = frame.centre + frame.metric.to_u(window.y)
+    forces = mean_forces(tuning, target, u, np.zeros(target.dim))
+    tuning.carry = fit_carry(forces, window.logs, tuning.carry)
 
 
 class CurvatureEstimator(Estimator):
     """The estimator for a log-concave target. The survey may leave it no metric to learn."""
 
-    step_sizes = 0.01, 1.5  # under the first, bounces cost less, and leapfrog is unstable past 2
+    step_sizes = 1e-3, 1.5  # under the first, bounces cost less, and leapfrog is unstable past 2
 
-    def __init__(self, survey: Survey, options: Options, reshapes: bool) -> None:
-        super().__init__(survey, options, reshapes)
+    def __init__(
+        self, survey: Survey, options: Options, scales: Sequence[Scale], reshapes: bool
+    ) -> None:
+        super().__init__(survey, options, scales, reshapes)
         is_settled = survey.target.dim and survey.stiffness.settled and not reshapes
-        self._shared = survey.frame if is_settled and options.adapts and self._may_band else None
+        self._shared = survey.frame if is_settled and options.adapts and self.may_couple else None
         if self._shared:
             wall_table(self._shared, self._shared.pack(""))  # now, where Ctrl-C is seen
-
-    @property
-    def _may_band(self) -> bool:
-        """Vaidya's method and the prox work in the Euclidean geometry of y, which must be white."""
-        has_slopes = all(term.function.has_subgradient for term in self.survey.target.terms)
-        return self.options.rgo == "bundle" and self.options.oracles == "subgradient" and has_slopes
 
     def sees_shape(self) -> bool:
         """Tell whether the terms show the shape. Draws alone find it a little at a time."""
@@ -111,13 +155,19 @@ class CurvatureEstimator(Estimator):
             stiffness = replace(stiffness, walls=walls)
         return stiffness.roots(snapshot.target.reweighted(weights))
 
-    def _first_metric(self, roots: Roots) -> Metric:
-        dim = self.survey.target.dim
+    def may_be_sparse(self, target: Target) -> bool:
+        """Tell whether the metric can be the terms' own, which they must show."""
+        return self.sees_shape() and super().may_be_sparse(target)
+
+    def _first_metric(self, target: Target, roots: Roots) -> Metric:
+        dim = target.dim
         if self._shared:
             return self._shared.metric
         if not self.options.adapts:
             return DiagonalMetric(np.ones(dim))
-        return factor(roots, choose_structure(roots, dim, self._may_band, self.sees_shape()))
+        if self.may_be_sparse(target):
+            return choose_metric(target, roots)
+        return factor(roots, choose_structure(roots, dim, self.may_couple, self.sees_shape()))
 
     def _first_treatment(self, target: Target, metric: Metric) -> Treatment:
         if self._shared or not (
@@ -135,12 +185,12 @@ class CurvatureEstimator(Estimator):
         if snapshot.target is not self.survey.target:
             centre = find_centre(target, find_interior(target, u))[0]
         roots = self._roots(stiffness, snapshot, weights)
-        metric = self._first_metric(roots)
+        metric = self._first_metric(target, roots)
         parts = list(zip(target.terms, shares(roots), strict=False))
         loads = [[share for term, share in parts if term.role == role] for role in "hf"]
         slopes = [max(np.sqrt(target.dim * sum(load)), _LEAST_SLOPE) for load in loads if load]
         treatment = self._first_treatment(target, metric)
-        return Tuning(
+        tuning = Tuning(
             centre=_first_point(target, u, centre),
             stiffness=stiffness,
             metric=metric,
@@ -154,11 +204,14 @@ class CurvatureEstimator(Estimator):
             usual_duration=_FIRST_DURATION,
             window_length=_FIRST_WINDOW,
         )
+        if isinstance(metric, SparseMetric):
+            _fly_by_kicks(tuning, target)
+        return tuning
 
     def frame(self, tuning: Tuning, snapshot: Snapshot, x: np.ndarray) -> Frame:
         """Return the frame. A reshaped target's metric must not remember the chain's past."""
         if self.is_reshaped(snapshot):
-            if self.options.adapts:
+            if self.options.adapts and not isinstance(tuning.metric, SparseMetric):
                 roots = self._roots(tuning.stiffness, snapshot, snapshot.weights)
                 tuning = replace(tuning, metric=factor(roots, tuning.metric.structure))
         elif self._shared and tuning.stiffness.settled:
@@ -187,16 +240,19 @@ class CurvatureEstimator(Estimator):
             return False
         target = snapshot.target.reweighted(tuning.reference)
         only_weights_move = snapshot.target is self.survey.target and not self.reshapes
-        if only_weights_move and are_far(before.reference, tuning.reference):
+        follows = isinstance(tuning.metric, SparseMetric) and tuning.windows > 0
+        if only_weights_move and are_far(before.reference, tuning.reference) and not follows:
             # The draws moved in a metric that was made for other scales, and teach nothing.
             tuning.centre, tuning.stiffness = self.survey.centre_under(tuning.reference)
-            tuning.metric = factor(tuning.stiffness.roots(target), tuning.metric.structure)
+            tuning.metric, tuning.carry = _refactored(tuning, target), None
             return False
         if only_weights_move and tuning.stiffness.settled:
-            _tune_duration(tuning, window.y, _SKEWED, _LONGEST)
+            _tune_duration(tuning, window.y, _SKEWED, (_SHORTEST, _LONGEST))
         else:
             self._refine_metric(tuning, target, frame, window, only_weights_move)
             self._review_treatment(tuning, frame)
+            if window.logs.size and self.may_be_sparse(target):
+                _follow_scales(tuning, target, frame, window)
         is_steady = tuning.usual_duration < min(_MOST_GROWTH * before.duration, _WELL_MIXED)
         mixed = only_weights_move and is_steady and len(window.y) >= TELLING_DRAWS
         if mixed and not (tuning.reference.size or tuning.stiffness.settled):
@@ -214,7 +270,7 @@ class CurvatureEstimator(Estimator):
         draws = frame.metric.to_u(window.y)
         metric, correctable = tuning.metric, is_fixed and isinstance(tuning.metric, DenseMetric)
         if self.sees_shape() or not correctable:
-            metric = factor(tuning.stiffness.roots(target), metric.structure)
+            metric = _refactored(tuning, target)
             correctable &= len(draws) >= _DRAWS_A_DIMENSION * target.dim
             correctable &= not window.wide_scales.any()
         if isinstance(metric, DenseMetric):
@@ -226,8 +282,9 @@ class CurvatureEstimator(Estimator):
         tuning.centre = frame.centre + window.middle(draws)
         if is_fixed:
             # An autocorrelation that comes from the scales is no reason for long flights.
-            longest = _FIRST_DURATION if tuning.reference.size else _LONGEST
-            _tune_duration(tuning, draws, _FORGOTTEN, longest)
+            shortest = _QUARTER_TURN if _never_bounces(tuning, target) else _SHORTEST
+            longest = shortest + _FIRST_DURATION - _SHORTEST if tuning.reference.size else _LONGEST
+            _tune_duration(tuning, draws, _FORGOTTEN, (shortest, longest))
 
     def _review_treatment(self, tuning: Tuning, frame: Frame) -> None:
         """Drop a poor surrogate, and kicks that cost more than the bounces that they replace."""
@@ -235,7 +292,8 @@ class CurvatureEstimator(Estimator):
             return  # the first frame is about the start, and shows neither
         fits = isinstance(frame, SurrogateFrame) and frame.fit.misfit < _MISFIT
         bounces = 2.0 * (np.sqrt(frame.centre.size) + 2.0)  # off f, in a unit of time
+        is_diagonal = isinstance(tuning.metric, SparseMetric) and tuning.metric.is_diagonal
         if tuning.treatment == Treatment.SURROGATE and not fits:
             tuning.treatment = Treatment.KICKS
-        elif tuning.step_size * bounces < 1.0:
-            tuning.treatment, tuning.step_size = Treatment.BOUNCES, np.inf
+        elif tuning.step_size * bounces < 1.0 and not is_diagonal:
+            tuning.treatment, tuning.step_size, tuning.rule = Treatment.BOUNCES, np.inf, Rule.BLIND

@@ -1,10 +1,13 @@
 """What the adaptation asks of a way to learn a target's shape."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
+from pymc_lift.convex.scale import Scale
+from pymc_lift.convex.target import Target
 from pymc_lift.errors import ImproperPosteriorError, quote
 from pymc_lift.geometry.metric.frame import Frame, whiten
 from pymc_lift.geometry.survey import Survey
@@ -25,8 +28,21 @@ class Estimator(ABC):
 
     step_sizes: ClassVar[tuple[float, float]]
 
-    def __init__(self, survey: Survey, options: Options, reshapes: bool) -> None:
-        self.survey, self.options, self.reshapes = survey, options, reshapes
+    def __init__(
+        self, survey: Survey, options: Options, scales: Sequence[Scale], reshapes: bool
+    ) -> None:
+        self.survey, self.options, self.scales, self.reshapes = survey, options, scales, reshapes
+
+    @property
+    def may_couple(self) -> bool:
+        """Whether y need not be white. Vaidya's method and the prox work in its own geometry."""
+        has_slopes = all(term.function.has_subgradient for term in self.survey.target.terms)
+        return self.options.rgo == "bundle" and self.options.oracles == "subgradient" and has_slopes
+
+    def may_be_sparse(self, target: Target) -> bool:
+        """Tell whether a sparse metric can follow the target's weights."""
+        has_weights = all(term.weight for term in target.terms if term.slot is not None)
+        return has_weights and self.may_couple and not self.reshapes
 
     @abstractmethod
     def first_tuning(self, snapshot: Snapshot, weights: np.ndarray, u: np.ndarray) -> Tuning:

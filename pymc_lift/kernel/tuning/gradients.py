@@ -1,31 +1,48 @@
 """Learning the shape of a target that is not log-concave, which only draws and gradients show."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from pymc_lift.convex.lifting.metric import SPARSE_ROOT, WHITE
 from pymc_lift.convex.lifting.packing import faces_of
-from pymc_lift.convex.smooth import SmoothFunction
+from pymc_lift.convex.scale import Scale, weights_at
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.metric.frame import Frame
-from pymc_lift.geometry.metric.metrics import DiagonalMetric
+from pymc_lift.geometry.metric.metrics import DiagonalMetric, Metric, SparseMetric
 from pymc_lift.geometry.metric.precision import squares
 from pymc_lift.geometry.metric.scores import fit_scores
+from pymc_lift.geometry.survey import Survey
 from pymc_lift.kernel.flight.dynamics import Treatment
+from pymc_lift.kernel.flight.move import Rule
 from pymc_lift.kernel.flight.trajectory import MAX_STEPS
+from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.snapshot import Snapshot
 from pymc_lift.kernel.tuning.estimator import Estimator
 from pymc_lift.kernel.tuning.settings import Tuning
-from pymc_lift.kernel.tuning.window import TELLING_DRAWS, Window, largest_autocorrelation
+from pymc_lift.kernel.tuning.structure import Seen, Structure, scores_at, work_of
+from pymc_lift.kernel.tuning.window import (
+    TELLING_DRAWS,
+    Window,
+    autocorrelation,
+    largest_autocorrelation,
+)
 from pymc_lift.native import matrices
 
 _FIRST_WINDOW = 12  # gradients give a fair diagonal from so few draws, as in nutpie
 _FIRST_ETA, _FIRST_STEP_SIZE = 0.1, 0.25  # cautious, since the first metric is a guess
 _FIRST_STEPS = 16  # the cap doubles with each window, as a poor metric is not worth many
-_DURATION, _LONGEST = 1.8, 12.0  # a little over a quarter turn, and two whole turns
-_TARGET_ACCEPT, _WHEN_BENT, _MOST_CAUTIOUS = 0.8, 0.88, 0.975
-_RARE = 0.002  # a share of divergences that needs no shorter step
+_DURATION = 1.8  # a little over a quarter turn
+_LONGEST = 40.0  # past which a flight through a bent target is no better than several
+_MEASURED = 30  # draws of warm-up, after which the metric is worth measuring lengths in
+# A window of so many draws measures them. Fixed flights of a share of their length do about twice
+# as well as the no-U-turn rule, unless their logarithms have a large standard deviation.
+_MEASURING_DRAWS, _SHARE_OF_TURN, _VARIED = 45, 0.33, 0.7
 # Rejections and walls leave an autocorrelation that no length of flight would remove.
-_USUAL, _MIXED, _LENGTHENING = 0.28, 0.35, 1.5
-_EASY_STEP_SIZE = 0.4
+_USUAL, _LENGTHENING = 0.28, 1.5
+_MOST_GROWTH = 1.3  # of a duration that is about right
+_TARGET_ACCEPT, _MOST_CAUTIOUS = 0.8, 0.975
+_RARE = 0.002  # a share of divergences that needs no shorter step
 _PROBES, _PROBE_LENGTH = 4, 1e-6  # differences of the gradient, over this part of a guessed width
 _EXTREME = 1e100  # a precision or its inverse, whose square is still finite
 _RUN_AWAY = 1e50
@@ -35,12 +52,11 @@ def _gradient(target: Target, u: np.ndarray) -> np.ndarray:
     return sum((term.gradient(u) for term in target.remainder), np.zeros(u.size))
 
 
-def _scores(frame: Frame, target: Target, window: Window, u: np.ndarray) -> np.ndarray:
-    """Return the gradient in u of the whole energy at each draw."""
-    scores = frame.metric.gradient_to_u(window.gradients)
-    for term in target.terms:
-        scores = scores + term.weight * (term.function.at_each(term.image(u))[1] @ term.matrix)
-    return scores
+def _treatment(target: Target, metric: Metric) -> Treatment:
+    """Return kicks for the smooth terms, if they can share a remainder's or follow the metric."""
+    is_sparse = isinstance(metric, SparseMetric)
+    has_smooth = "f" in faces_of(target, SPARSE_ROOT if is_sparse else WHITE)
+    return Treatment.KICKS if has_smooth and (target.remainder or is_sparse) else Treatment.BOUNCES
 
 
 def _wall_roots(target: Target, window: Window) -> matrices.Matrix:
@@ -50,18 +66,36 @@ def _wall_roots(target: Target, window: Window) -> matrices.Matrix:
     return matrices.scale_rows(target.walls.matrix, np.sqrt(np.nan_to_num(nearness)))
 
 
-def _caution(tuning: Tuning, count: int) -> float:
-    """Return the acceptance to aim for. A bent posterior has narrow places, where chains stick."""
-    aim = tuning.target_accept
-    if tuning.divergences > _RARE * count:
-        aim = min((1 + aim) / 2, _MOST_CAUTIOUS)
-    return max(aim, _WHEN_BENT) if tuning.usual_duration > 2 * _DURATION else aim
+def _choose_rule(tuning: Tuning) -> None:
+    """Measure lengths by the no-U-turn rule, and keep that only where they vary much."""
+    if tuning.elapsed < _MEASURED <= tuning.elapsed + tuning.window_length:
+        tuning.rule = Rule.NO_U_TURN
+    elif tuning.rule == Rule.NO_U_TURN and tuning.window_length >= _MEASURING_DRAWS:
+        mean, square = tuning.lengths / tuning.window_length
+        if square - mean**2 < _VARIED**2:
+            tuning.rule = Rule.WATCHED
+            tuning.usual_duration = max(tuning.usual_duration, _SHARE_OF_TURN * np.exp(mean))
+
+
+def _tune_duration(tuning: Tuning, u: np.ndarray, window: Window) -> None:
+    """Lengthen flights while the slowest coordinate remembers the last draw, or shorten them."""
+    slowest = largest_autocorrelation(np.hstack([u, window.y]))
+    if window.logs.size and autocorrelation(window.logs).max() > slowest:
+        slowest = min(slowest, _USUAL)  # what comes from a scale is no reason for long flights
+    longer = tuning.usual_duration * np.exp(_LENGTHENING * (slowest - _USUAL))
+    tuning.usual_duration = float(np.clip(longer, _DURATION, _LONGEST))
 
 
 class GradientEstimator(Estimator):
     """The estimator for a target with a remainder or curved walls."""
 
     step_sizes = 1e-7, 2.0  # leapfrog is unstable past 2
+
+    def __init__(
+        self, survey: Survey, options: Options, scales: Sequence[Scale], reshapes: bool
+    ) -> None:
+        super().__init__(survey, options, scales, reshapes)
+        self._structure = Structure()
 
     def _first_metric(self, target: Target, u: np.ndarray) -> DiagonalMetric:
         slack, gradient = -target.walls.image(u), _gradient(target, u)
@@ -80,15 +114,17 @@ class GradientEstimator(Estimator):
     def first_tuning(self, snapshot: Snapshot, weights: np.ndarray, u: np.ndarray) -> Tuning:
         """Return a tuning whose metric comes from the curvature at ``u``."""
         target = snapshot.target.reweighted(weights)
-        shares_kicks = bool(target.remainder) and "f" in faces_of(target)
+        metric = self._first_metric(target, u)
+        self._structure = Structure()
         return Tuning(
             centre=u,
             stiffness=self.survey.stiffness,
-            metric=self._first_metric(target, u),
+            metric=metric,
             reference=weights,
             eta=self.options.eta or _FIRST_ETA / target.dim,
-            slopes=np.ones(len(faces_of(target))),
-            treatment=Treatment.KICKS if shares_kicks else Treatment.BOUNCES,
+            slopes=np.ones(2),
+            treatment=_treatment(target, metric),
+            rule=Rule.WATCHED,
             step_size=_FIRST_STEP_SIZE,
             target_accept=self.options.target_accept or _TARGET_ACCEPT,
             duration=_DURATION,
@@ -108,25 +144,44 @@ class GradientEstimator(Estimator):
     def learn(
         self, tuning: Tuning, before: Tuning, snapshot: Snapshot, frame: Frame, window: Window
     ) -> bool:
-        """Refine the metric, the duration and the acceptance to aim for."""
+        """Refine the metric, the rule and the acceptance to aim for."""
         target = snapshot.target.reweighted(tuning.reference)
         u = frame.centre + frame.metric.to_u(window.y)
-        smooth = (t.function for t in target.remainder if isinstance(t.function, SmoothFunction))
-        work = sum(function.work for function in smooth)
-        with np.errstate(all="ignore"):
-            scores, walls = _scores(frame, target, window, u), _wall_roots(target, window)
-            tuning.metric = fit_scores(u, scores, walls, tuning.metric, work)
         tuning.centre = window.middle(u)
-        self.refuse_spread(
-            ~(np.abs(tuning.centre) + tuning.metric.standard_deviations() < _RUN_AWAY)
-        )
-        mixed = False
-        if len(u) >= TELLING_DRAWS:
-            slowest = largest_autocorrelation(np.hstack([u, window.y]))
-            longer = tuning.usual_duration * np.exp(_LENGTHENING * (slowest - _USUAL))
-            tuning.usual_duration = float(np.clip(longer, _DURATION, _LONGEST))
-            if self.options.target_accept is None:
-                tuning.target_accept = _caution(tuning, len(u))
-            mixed = tuning.step_size > _EASY_STEP_SIZE and slowest < _MIXED
+        with np.errstate(all="ignore"):
+            self._refine_metric(tuning, snapshot, target, frame, window, u)
+        extent = np.abs(tuning.centre) + tuning.metric.standard_deviations()
+        self.refuse_spread(~(extent < _RUN_AWAY))
+        tuning.treatment = _treatment(target, tuning.metric)
+        _choose_rule(tuning)
+        is_telling = tuning.window_length >= TELLING_DRAWS
+        if is_telling and before.rule == tuning.rule:
+            _tune_duration(tuning, u, window)
         tuning.duration = tuning.usual_duration
-        return mixed and not tuning.divergences
+        diverges = tuning.divergences > _RARE * tuning.window_length
+        if is_telling and diverges and self.options.target_accept is None:
+            tuning.target_accept = min((1 + tuning.target_accept) / 2, _MOST_CAUTIOUS)
+        is_changed = tuning.rule != before.rule or tuning.target_accept != before.target_accept
+        is_slow = tuning.usual_duration > _MOST_GROWTH * before.usual_duration
+        return is_telling and not (is_changed or is_slow)
+
+    def _refine_metric(
+        self,
+        tuning: Tuning,
+        snapshot: Snapshot,
+        target: Target,
+        frame: Frame,
+        window: Window,
+        u: np.ndarray,
+    ) -> None:
+        """Take the target's own structure where that is sparse and helps, or else the draws'."""
+        gradients = frame.metric.gradient_to_u(window.gradients)
+        walls = _wall_roots(target, window)
+        if self.may_be_sparse(target) and not self.is_reshaped(snapshot):
+            moving = [weights_at(snapshot.weights, self.scales, logs) for logs in window.logs]
+            seen = Seen(u, gradients, np.array(moving) / tuning.reference, walls)
+            if self._structure.refine(tuning, target, window, seen):
+                return
+        scores = scores_at(target, u, gradients)
+        tuning.metric = fit_scores(u, scores, walls, tuning.metric, work_of(target))
+        tuning.carry = None

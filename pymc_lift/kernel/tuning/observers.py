@@ -3,12 +3,12 @@
 import numpy as np
 
 from pymc_lift.kernel.flight.move import Flight
-from pymc_lift.kernel.flight.trajectory import DIVERGED
+from pymc_lift.kernel.flight.shortening import DIVERGED
 from pymc_lift.kernel.state.current import Current
 from pymc_lift.kernel.state.moves import Move, Setting
 from pymc_lift.native.compiler import compiled
 from pymc_lift.native.linear import copy
-from pymc_lift.native.records import Record, Table
+from pymc_lift.native.records import Record, Table, Vector
 from pymc_lift.native.routines import Routine
 
 _SLOPE_MEMORY = 30.0  # flights over which a face's slope is averaged
@@ -79,17 +79,24 @@ def control(controller: Controller) -> None:
 
 
 class FlightWatch(Record):
-    """Follows the slopes of a flight's faces, and counts its ``divergences``."""
+    """Follows the slopes of a flight's faces, and counts its ``divergences``.
+
+    ``lengths`` sums the logarithms of the flights' lengths, and their squares.
+    """
 
     flight: Flight
     log: Log
     divergences: int
+    lengths: Vector
 
 
 @Routine
 def watch_flight(watch: FlightWatch) -> None:
     """Move each slope towards the root mean square of the subgradients that the ball met."""
-    if watch.flight.outcome == DIVERGED:
+    log_length = np.log(watch.flight.trajectory.length)
+    watch.lengths[0] += log_length
+    watch.lengths[1] += log_length**2
+    if watch.flight.trajectory.outcome == DIVERGED:
         watch.divergences += 1
         return
     dynamics = watch.flight.trajectory.dynamics

@@ -5,19 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_lift.convex.calculus import ORACLE_CASES
-from pymc_lift.convex.scale import Scale
 from pymc_lift.geometry.metric.frame import Frame
+from pymc_lift.geometry.metric.metrics import SPARSE
 from pymc_lift.kernel.flight.billiard.responses import keep_responses, wall_table
 from pymc_lift.kernel.flight.dynamics import Treatment, dynamics
-from pymc_lift.kernel.flight.move import Flight, fly
-from pymc_lift.kernel.flight.trajectory import MAX_STEPS, Trajectory, fly_blind, fly_watched
+from pymc_lift.kernel.flight.move import Flight, flight, fly
+from pymc_lift.kernel.flight.shortening import shortening
+from pymc_lift.kernel.flight.trajectory import MAX_STEPS, Trajectory
 from pymc_lift.kernel.proximal.iteration import proximal_move
+from pymc_lift.kernel.scales.carrying import Carry, carry_scales
 from pymc_lift.kernel.scales.conditionals import update_scales
 from pymc_lift.kernel.scales.interweaving import stretch_scale
 from pymc_lift.kernel.snapshot import Snapshot
 from pymc_lift.kernel.state.current import current_point
 from pymc_lift.kernel.state.moves import Setting, move
 from pymc_lift.kernel.state.weights import pack_weights
+from pymc_lift.kernel.tuning.carries import pack_carry
 from pymc_lift.kernel.tuning.estimator import Estimator
 from pymc_lift.kernel.tuning.observers import FlightWatch, Log, iterations_for
 from pymc_lift.kernel.tuning.settings import Tuning
@@ -36,13 +39,14 @@ class Repertoire:
         tuning: Tuning,
         snapshot: Snapshot,
         frame: Frame,
-        scales: Sequence[Scale],
         names: Sequence[str],
     ) -> None:
-        options, is_reshaped = estimator.options, estimator.is_reshaped(snapshot)
+        options, scales = estimator.options, estimator.scales
+        is_reshaped = estimator.is_reshaped(snapshot)
         self.frame, self.packing = frame, frame.pack(ORACLE_CASES[str(options.oracles)])
         shares = [0.0] * len(frame.white.terms)
-        if tuning.reference.size and options.adapts and not is_reshaped:
+        needs_pace = tuning.reference.size and frame.metric.structure != SPARSE
+        if needs_pace and options.adapts and not is_reshaped:
             shares = estimator.shares(tuning, snapshot, frame)
         weights = pack_weights(self.packing, shares, scales, tuning.reference.size)
         self.current = current_point(self.packing, weights, names)
@@ -52,12 +56,17 @@ class Repertoire:
         self.moves = [proximal_move(self.current, options, self.eta, repeats)]
         self.watch: FlightWatch | None = None
         if options.flights:
-            flight = self._flight(estimator, tuning)
-            self.watch = FlightWatch(flight=flight, log=self.log, divergences=tuning.divergences)
-            self.moves.append(move(fly, flight))
+            own = self._flight(estimator, tuning)
+            sums = {"divergences": tuning.divergences, "lengths": tuning.lengths.copy()}
+            self.watch = FlightWatch(flight=own, log=self.log, **sums)
+            self.moves.append(move(fly, own))
         if scales:
             self.moves.append(move(update_scales, self.current))
-        # A flow is stated about the tuning's centre, which a reshaped frame has left.
+        # These moves are stated about the tuning's centre, which a reshaped frame has left.
+        self.carry: Carry | None = None
+        if tuning.carry and not is_reshaped:
+            self.carry = pack_carry(tuning.carry, frame.metric, self.current)
+            self.moves.append(move(carry_scales, self.carry))
         flows = [] if is_reshaped else tuning.stretches
         self.stretches = pack_stretches(flows, frame, self.current)
         self.moves += [move(stretch_scale, stretch) for stretch in self.stretches]
@@ -73,16 +82,16 @@ class Repertoire:
         assert cap is not None
         motion = dynamics(self.current, packing, treatment, table, cap)
         slopes = motion.slopes[packing.problem.n_regions :]
-        slopes[:] = tuning.slopes[: slopes.size]
+        slopes[: tuning.slopes.size] = tuning.slopes[: slopes.size]
         trajectory = Trajectory(
             dynamics=motion,
+            shortening=shortening(motion),
             step_size=Setting(value=tuning.step_size),
             duration=Setting(value=tuning.duration),
             jitter=estimator.jitter(tuning),
             max_steps=MAX_STEPS,
         )
-        follow = fly_watched if packing.target.remainder else fly_blind
-        return Flight(trajectory=trajectory, follow=follow.address)
+        return flight(trajectory, tuning.rule)
 
     def cap_steps(self, count: int) -> None:
         """Limit the steps of a flight."""
@@ -94,12 +103,14 @@ class Repertoire:
         tuning.eta = self.eta.value
         for flow, stretch in zip(tuning.stretches, self.stretches, strict=False):
             flow["step"] = stretch.step.value
+        if tuning.carry and self.carry:
+            tuning.carry["step"] = self.carry.step.value
         if self.watch:
             trajectory = self.watch.flight.trajectory
             tuning.step_size, tuning.duration = (
                 trajectory.step_size.value,
                 trajectory.duration.value,
             )
-            tuning.divergences = self.watch.divergences
+            tuning.divergences, tuning.lengths = self.watch.divergences, self.watch.lengths.copy()
             slopes = trajectory.dynamics.slopes[self.packing.problem.n_regions :]
             tuning.slopes = np.append(slopes, tuning.slopes[slopes.size :])

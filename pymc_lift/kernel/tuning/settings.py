@@ -8,6 +8,7 @@ import numpy as np
 from pymc_lift.geometry.metric.metrics import Metric
 from pymc_lift.geometry.metric.stiffness import Stiffness
 from pymc_lift.kernel.flight.dynamics import Treatment
+from pymc_lift.kernel.flight.move import Rule
 
 
 class Flow(TypedDict):
@@ -26,6 +27,18 @@ class Flow(TypedDict):
     step: float
 
 
+class Fitted(TypedDict):
+    """The fields of a `pymc_lift.kernel.scales.carrying.Carry`, with its forces in u."""
+
+    indices: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+    step: float
+    forces: np.ndarray
+    slots: np.ndarray
+    powers: np.ndarray
+
+
 @dataclass(eq=False)
 class Tuning:
     """A chain's adapted state. A field that is added needs a default, for stored states.
@@ -33,7 +46,8 @@ class Tuning:
     The metric was made for the ``reference`` weights. ``duration`` is what the next flight takes,
     which lost flights cut to less than ``usual_duration``. A flight that makes no error has an
     infinite ``step_size``. So far ``windows`` have closed, after ``elapsed`` draws, and the present
-    one has had these ``divergences``. Once a window has had nothing to teach, it ``is_tuned``.
+    one has had these ``divergences`` and ``lengths``, as `FlightWatch` sums them. Once a window
+    has had nothing to teach, the chain ``is_tuned``.
     """
 
     centre: np.ndarray
@@ -51,5 +65,8 @@ class Tuning:
     windows: int = 0
     elapsed: int = 0
     divergences: int = 0
+    lengths: np.ndarray = field(default_factory=lambda: np.zeros(2))
     is_tuned: bool = False
+    rule: Rule = Rule.BLIND
+    carry: Fitted | None = None
     stretches: list[Flow] = field(default_factory=list)

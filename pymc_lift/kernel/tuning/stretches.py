@@ -19,7 +19,6 @@ from pymc_lift.kernel.tuning.window import Window, autocorrelation
 from pymc_lift.native import matrices
 from pymc_lift.native.linear import pack_diagonal, pack_matrix
 
-_SLOW = 0.25  # an autocorrelation above which a stretch repays its cost
 _DENSE_DIMENSIONS = 600  # past which a stretch by dense matrices costs more than a flight
 _MOST_DRAWS = 300  # that the mean force is taken over
 _MOST_FLOWS = 8  # scales with a stretch, which bounds the cost of a draw
@@ -106,7 +105,7 @@ def find_stretches(
     slowness = autocorrelation(window.logs)
     found = []
     for j in np.argsort(-slowness)[:_MOST_FLOWS].tolist():
-        if (j, False) not in steps and slowness[j] <= _SLOW:
+        if (j, False) not in steps and not window.slow_scales[j]:
             continue
         exponents = [0.0 if t.slot is None else scales[j].exponents[t.slot] for t in target.terms]
         pull = _pull(frame, target, window, exponents)

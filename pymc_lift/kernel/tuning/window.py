@@ -9,6 +9,7 @@ from pymc_lift.convex.lifting.packing import Packing
 TELLING_DRAWS = 80  # a window with fewer says little about mixing
 _BATCH = 8  # draws, which outlast a swing and leave ten batches in a telling window
 _WIDE = 0.55  # the standard deviation of a logarithm that reaches the neck of a funnel
+_SLOW = 0.25  # the autocorrelation of a scale above which a move with x repays its cost
 _TINY = np.finfo(float).tiny
 
 
@@ -42,6 +43,11 @@ class Window(NamedTuple):
     def wide_scales(self) -> np.ndarray:
         """Mark the scales that range so far that the draws show x given no one value of them."""
         return self.logs.std(axis=0) > _WIDE
+
+    @property
+    def slow_scales(self) -> np.ndarray:
+        """Mark the scales that x pins down."""
+        return autocorrelation(self.logs) > _SLOW
 
     def middle(self, u: np.ndarray) -> np.ndarray:
         """Return a centre for the draws ``u``.

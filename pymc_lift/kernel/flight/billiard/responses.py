@@ -6,8 +6,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import linalg, sparse
 
-from pymc_lift.convex.lifting.metric import WHITE
-from pymc_lift.convex.lifting.packed import DENSE_ROWS, SPARSE_ROWS, UNKEPT, PackedTerm, Response
+from pymc_lift.convex.lifting.metric import SPARSE_ROOT, WHITE
+from pymc_lift.convex.lifting.packed import (
+    DENSE_ROWS,
+    SPARSE_ROWS,
+    UNKEPT,
+    PackedTerm,
+    Problem,
+    Response,
+)
 from pymc_lift.convex.lifting.packing import Packing
 from pymc_lift.geometry.gram import row_blocks
 from pymc_lift.geometry.metric.frame import Frame, SharedFrame
@@ -15,6 +22,7 @@ from pymc_lift.geometry.metric.metrics import DENSE
 from pymc_lift.geometry.progress import report, reporting
 from pymc_lift.geometry.scaling import parallel_rows
 from pymc_lift.native import matrices
+from pymc_lift.native.compiler import compiled
 from pymc_lift.native.matrices import Matrix
 from pymc_lift.native.memory import aligned_copy, aligned_table, aligned_vectors, whole_lines
 from pymc_lift.native.records import Indices, Record, Table
@@ -29,11 +37,24 @@ _LOCAL = 40  # entries in a row of a sparse table, which beat a product with the
 
 
 class WallTable(Record):
-    """Row ``slots[i]`` of ``pushes`` is some multiple of wall i's response, or zero until then."""
+    """Row ``slots[i]`` of ``pushes`` is some multiple of wall i's response, or zero until then.
+
+    They hold for this ``version`` of a metric that follows the weights.
+    """
 
     storage: int
     pushes: Table
     slots: Indices
+    version: int
+
+
+@compiled
+def forget_stale_responses(table: WallTable, problem: Problem) -> None:
+    """Mark all responses as unknown, if the metric has changed."""
+    if problem.metric.kind == SPARSE_ROOT and table.version != problem.metric.root.version:
+        table.version = problem.metric.root.version
+        for wall in range(table.slots.size):
+            table.pushes[table.slots[wall], problem.wall_start + wall] = 0.0
 
 
 _shared: WeakKeyDictionary[SharedFrame, WallTable] = WeakKeyDictionary()
