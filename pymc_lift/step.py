@@ -324,7 +324,9 @@ class LiftedProximal(BlockedStep):
             if self._constant is None or reading.left_out:
                 self._constant = reading.log_constant(draw.points[0], draw.logs[0])
             shift = self._constant + reading.coordinates.log_jacobians(draw.points, draw.logs)[0]
-            row[LP], row[ENERGY] = row[LP] + shift, row[ENERGY] - shift
+            row[ENERGY] -= shift
+            # Steps that follow move the point before it is recorded, which would leave lp stale.
+            row[LP] = np.nan if reading.left_out else row[LP] + shift
         stats: Stats = {name: kind(row[k]) for name, (k, kind) in self._columns.items()}
         stats["warning"] = None if self.tune else self._tally(sampler, draw, point)
         stats["lost_flights"] = int(self.totals[DIVERGING])
@@ -415,8 +417,7 @@ def _hidden(reading: Reading, beside_nuts: bool) -> Sequence[str]:
     """Name the statistics that a step cannot give, since it has only a part of the model."""
     if not reading.left_out:
         return ()
-    # The steps that follow move the point before it is recorded, which would leave lp stale.
-    return ("lp",) if reading.is_joint and not beside_nuts else _WHOLE
+    return () if reading.is_joint and not beside_nuts else _WHOLE
 
 
 def step_along(route: Route, options: Options, model: pm.Model) -> LiftedProximal:

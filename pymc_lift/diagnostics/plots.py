@@ -42,7 +42,8 @@ def _titles(result: Result, beside_nuts: bool) -> dict[str, str]:
     steps = read_stat(result, "sample_stats", "step_size")
     if steps is not None and (steps > 0).any():
         titles |= _JOINT_TITLES
-    if read_stat(result, "sample_stats", "lp") is not None:
+    lp = read_stat(result, "sample_stats", "lp")
+    if lp is not None and not np.isnan(lp).all():
         titles["lp"] = "log-density"
     return titles
 

@@ -71,7 +71,8 @@ def test_lp_beside_a_discrete_step():
     with pm.Model():
         pm.Laplace("b", pm.Bernoulli("z", 0.3), 1)
         result = pl.sample(**RUN, discard_tuned_samples=False)
-        assert "lp" not in pl.LiftedProximal(joint=True).stats_dtypes_shapes
+        step = pl.LiftedProximal(joint=True)
+    assert np.isnan(step.step({"b": np.array(0.0), "z": np.array(1)})[1][0]["lp"])
     for part in ("", "warmup_"):
         b, z = (result[f"{part}posterior"][name].values for name in "bz")
         exact = stats.laplace.logpdf(b, z) + stats.bernoulli.logpmf(z, 0.3)
