@@ -33,9 +33,9 @@ def test_products(name):
 def test_products_in_single_precision(shape):
     rng, (rows, dim) = np.random.default_rng(1), shape
     matrix, y, x = rng.normal(size=shape), rng.normal(size=rows), rng.normal(size=16)
-    operator, image, adjoint = single.pack_rounded(matrix), y.copy(), x.copy()
-    single.add_rounded_image(operator, x, image)
-    single.add_rounded_adjoint(operator, -2.0, y, adjoint)
+    operator, image, adjoint = single.pack_single(matrix), y.copy(), x.copy()
+    single.add_single_image(operator, x, image)
+    single.add_single_adjoint(operator, -2.0, y, adjoint)
     np.testing.assert_allclose(image, y + matrix @ x[:dim], atol=1e-5)
     np.testing.assert_allclose(adjoint, x - 2 * np.pad(y @ matrix, (0, 16 - dim)), atol=1e-5)
 
