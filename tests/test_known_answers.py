@@ -43,6 +43,17 @@ def test_no_answer_is_wrong_in_silence(seed):
     assert not {name: verdict for name, verdict in verdicts.items() if verdict.is_fault}
 
 
+@pytest.mark.parametrize("seed", [28, 77, 92], ids=["outlier", "square", "ridges cut by a wall"])
+def test_modes_that_chains_do_not_cross_are_named(seed):
+    verdict = examine(generate(seed), seed, chosen=["sample"])["sample"]
+    assert verdict.outcome == Outcome.RIGHT or "modes, which differ in 'x'" in verdict.message
+
+
+@pytest.mark.parametrize(("seed", "call"), [(45, "sample"), (15, "log_evidence")])
+def test_a_bent_mean_of_an_entry_in_small_units_is_right(seed, call):
+    assert abs(examine(generate(seed), seed, chosen=[call])[call].miss) < MOST_ERRORS
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_quadrature_agrees_with_gaussian_algebra(seed):
     model = replace(generate(seed, [Structure(2, "normal")]), constraint=None)

@@ -11,7 +11,7 @@ from pymc_lift.convex.scale import Scale
 from pymc_lift.errors import InfeasibleError, InputError
 from pymc_lift.geometry.mode.climbing import Mode
 from pymc_lift.geometry.mode.landscape import Landscape
-from pymc_lift.geometry.mode.scouting import BUDGET, Modes, scout
+from pymc_lift.geometry.mode.scouting import BUDGET, Modes, scout, spread_of
 from pymc_lift.geometry.mode.start import find_start, near_centre
 from pymc_lift.geometry.survey import Survey
 from pymc_lift.graph import Point, Reading
@@ -98,18 +98,19 @@ class Starts:
         reading, survey = self.reading, self.survey
         x, logs = np.split(self.usual, [reading.dim])
         with one_blas_thread(), np.errstate(all="ignore"):
-            u = survey.centre
-            if not survey.target.is_convex:
-                guess, rng = survey.reduction.contract(x), np.random.default_rng(0)
-                try:
-                    u = find_start(survey.target, guess, survey.stiffness, rng, keep=False)
-                except (InfeasibleError, InputError):
-                    return Modes()  # the user may know a start, and else the chain says why not
             usual = reading.split(x)
             for scale, log in zip(self.scales, logs, strict=True):
                 usual[scale.name] = np.full(scale.shape, np.exp(log))
             drawn = prior_guesses(reading.model, reading.coordinates, self.scales, usual, _GUESSES)
-            return scout(self.landscape(), np.append(u, logs), self.to_z(drawn), self._budget)
+            guesses, u = self.to_z(drawn), survey.centre
+            if not survey.target.is_convex:
+                guess, rng = survey.reduction.contract(x), np.random.default_rng(0)
+                ranges = spread_of(guesses)[: guess.size]
+                try:
+                    u = find_start(survey.target, guess, survey.stiffness, rng, False, ranges)
+                except (InfeasibleError, InputError):
+                    return Modes()  # the user may know a start, and else the chain says why not
+            return scout(self.landscape(), np.append(u, logs), guesses, self._budget)
 
     def place_at(self, point: Point) -> np.ndarray:
         """Return the place at one of PyMC's points."""

@@ -80,6 +80,12 @@ def with_mode_of(modes: Modes, landscape: Landscape, z: np.ndarray) -> Modes:
     return Modes(_joined(modes.found, mode)) if mode else modes
 
 
+def spread_of(guesses: np.ndarray) -> np.ndarray:
+    """Return about the standard deviation of each column, whatever its tails."""
+    spread = 1.5 * np.median(np.abs(guesses - np.median(guesses, axis=0)), axis=0)
+    return np.where(spread > 0, spread, 1.0)
+
+
 class _Scout:
     """The climbs on one landscape, from a point ``inside`` and some rough ``guesses`` at z."""
 
@@ -87,8 +93,7 @@ class _Scout:
         self.landscape, self.inside, self.guesses = landscape, inside, guesses
         self.rng = np.random.default_rng(0)
         self.middle = np.median(guesses, axis=0)
-        spread = 1.5 * np.median(np.abs(guesses - self.middle), axis=0)
-        self.spread = np.where(spread > 0, spread, 1.0)
+        self.spread = spread_of(guesses)
         self.spread[landscape.outer] = np.minimum(self.spread[landscape.outer], _FAR / 2)
         self.found: list[Mode] = []
 

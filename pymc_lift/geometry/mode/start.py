@@ -4,12 +4,13 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize
 
 from pymc_lift.convex.smooth import SmoothFunction
 from pymc_lift.convex.target import Target, Term
 from pymc_lift.errors import InfeasibleError, InputError, quote
-from pymc_lift.geometry.interior.search import find_interior
+from pymc_lift.geometry.interior.search import find_interior, usable
 from pymc_lift.geometry.metric.precision import squares
 from pymc_lift.geometry.metric.stiffness import Stiffness
 from pymc_lift.geometry.survey import Survey
@@ -19,6 +20,10 @@ _TRIES, _SEARCHES = 60, 30
 # Long searches stop sooner: once their number times their evaluations passes this.
 _PATIENCE = 400_000
 _SPREADS = 1.0, 1.0, 0.3, 2.0, 0.05, 4.0
+# Powers of the share of the widths over which the density changes little, for tries in turn.
+_CAUTIONS = 1.0, 0.5, 1.0, 0.0, 0.5
+_SHARES = 0.3 ** np.arange(30)
+_NATS = 10  # with one more for each dimension, a change of the log-density that counts as little
 _MARGINS = 0.1, 1e-3, 1e-6
 
 
@@ -104,20 +109,64 @@ def enter(target: Target, start: np.ndarray, widths: np.ndarray) -> tuple[np.nda
     return start, next(calls)
 
 
+def _widths(
+    target: Target, guess: np.ndarray, stiffness: Stiffness, ranges: np.ndarray | None
+) -> np.ndarray:
+    """Return a length for each entry, in its own unit wherever anything shows that."""
+    with np.errstate(divide="ignore"):
+        known = np.sum([squares(root) for root in stiffness.roots(target)], axis=0) ** -0.5
+    if ranges is not None:
+        return np.minimum(known, ranges)
+    return np.where(known < np.inf, known, np.where(guess != 0, np.abs(guess), 1.0))
+
+
+def _interior(target: Target, guess: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Return a point inside the convex set, as near to a guess as the remainder needs."""
+    convex, points = replace(target, remainder=(), curved=()), []
+    for share in _SHARES[::6]:
+        units = 2.0 ** np.round(np.log2(share * widths))  # by which scaling is exact
+        scaled = convex.substitute(sparse.diags_array(units, format="csr"), np.zeros(units.size))
+        points.append(units * find_interior(scaled, guess / units))
+        if _is_defined(target, points[-1]):
+            return points[-1]
+        if np.array_equal(points[-1], guess):
+            break
+    return points[0]
+
+
+def _gentle_share(target: Target, centre: np.ndarray, step: np.ndarray) -> float:
+    """Return the largest share of a step over which the density changes little."""
+    points = centre + np.append(_SHARES, 0.0)[:, None] * step
+    logs = replace(target, curved=()).log_density(points)
+    if not np.isfinite(logs[:-1]).any():
+        return 1.0
+    level = logs[-1] if np.isfinite(logs[-1]) else logs[np.isfinite(logs)].max()
+    return float(_SHARES[np.argmax(np.abs(logs[:-1] - level) < _NATS + centre.size)])
+
+
 def find_start(
-    target: Target, guess: np.ndarray, stiffness: Stiffness, rng: np.random.Generator, keep: bool
+    target: Target,
+    guess: np.ndarray,
+    stiffness: Stiffness,
+    rng: np.random.Generator,
+    keep: bool,
+    ranges: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return a random point near a guess, inside all constraints and with a finite gradient.
 
-    With ``keep``, a guess that will do is returned as it is.
+    With ``keep``, a guess that will do is returned as it is. The ``ranges`` are about how far
+    each entry varies under its prior.
     """
     if keep and _is_inside(target, guess) and _is_defined(target, guess):
         return guess
-    centre = find_interior(replace(target, remainder=(), curved=()), guess)
-    widths = np.minimum(stiffness.diagonal(target) ** -0.5, np.maximum(0.1 * np.abs(centre), 1.0))
+    guess = usable(guess)
+    widest = _widths(target, guess, stiffness, ranges)
+    centre = _interior(target, guess, widest)
+    gentle = _gentle_share(target, centre, widest * rng.uniform(-1, 1, centre.size))
     searches = spent = 0
     undefined = None
     for k in range(_TRIES):
+        widths = widest * gentle ** _CAUTIONS[k % len(_CAUTIONS)]
         step = _SPREADS[k % len(_SPREADS)] * widths * rng.uniform(-1, 1, centre.size)
         u = _scatter(target, centre, step * (k < _TRIES - 1))
         if not _is_inside(target, u) and searches < _SEARCHES and searches * spent <= _PATIENCE:
