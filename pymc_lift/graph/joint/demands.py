@@ -99,8 +99,12 @@ def _gap_of_order(test: Node, truth: bool) -> Node:
     low, high = sides if kind(test) in ("LT", "LE") else reversed(sides)
     # Ties are decided apart, since a count or an infinity can tie on a set that has volume.
     is_strict = kind(test) in ("LT", "GT")
-    tie = np.float64(_LEAST if is_strict == truth else -_LEAST)
-    gap = pt.switch(pt.eq(low, high), tie, low - high if truth else high - low)
+    difference = low - high if truth else high - low
+    if is_strict == truth:
+        gap = pt.switch(pt.eq(low, high), np.float64(_LEAST), difference)
+    else:
+        # A finite tie keeps its gradient, since a search for the wall often lands exactly on it.
+        gap = pt.switch(pt.eq(low, high) & pt.isinf(low), np.float64(-_LEAST), difference)
     # Every comparison with NaN is false.
     return gap if truth else pt.switch(pt.isnan(gap), -np.inf, gap)
 
