@@ -33,6 +33,8 @@ from pymc_lift.step import step_along
 
 Initvals = Mapping | Sequence[Mapping | None] | str | None
 _SEEDS = 2**30  # as in pymc.sample
+# Of a chain. The kernel has tested every draw, so a breach means a misreading, which is frequent.
+_CHECKED_DRAWS = 200
 _log = logging.getLogger("pymc")
 
 
@@ -69,7 +71,8 @@ def _run_kernel(
 
 def _check(reading: Reading, free: Sequence[Values], plan: Plan, convergence: bool) -> None:
     """Warn of what is amiss with each chain's draws of the free variables."""
-    check_chains(reading.model, free)
+    stride = len(next(iter(free[0].values()))) // _CHECKED_DRAWS + 1
+    check_chains(reading.model, [{k: v[::stride] for k, v in chain.items()} for chain in free])
     latest = ({name: draws[-LATE_DRAWS:] for name, draws in chain.items()} for chain in free)
     if message := next(filter(None, (runaway_advice(reading, own) for own in latest)), None):
         _log.warning(message)

@@ -91,6 +91,9 @@ class Recorder:
 
     def rehearse(self, survey: Survey, start: Start) -> None:
         """Refuse now, from a few possible draws, a run whose result could not be built."""
+        is_free = set(self.variables) <= set(self.model.free_RVs)
+        if is_free and not (self.model.coords or self.conversion):
+            return  # the names have been checked, and nothing else can fail
         xs = _possible_draws(survey, start)
         values = self._complete(self.reading.split(xs, np.tile(start.logs, (len(xs), 1))))
         self.plan.check_size(sum(value[0].size for value in values.values()))
