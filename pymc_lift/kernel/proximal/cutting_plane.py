@@ -26,12 +26,14 @@ from pymc_lift.native.records import Record, Vector
 from pymc_lift.native.routines import call
 
 _ROUNDING = 1e-5  # allowed in the logarithm of an acceptance ratio
+_BETWEEN_AUDITS = 10_000  # proposals, far more than a draw usually takes
 
 
 class CuttingPlane(Record):
     """The oracle's work space, with the envelope about ``anchor`` of the latest draw.
 
-    ``separations`` counts calls to the separation oracle until the caller resets it.
+    ``previous`` is the zero step. ``separations`` counts calls to the separation oracle until the
+    caller resets it.
     """
 
     separations: int
@@ -40,6 +42,7 @@ class CuttingPlane(Record):
     search: Search
     radial: Radial
     anchor: Vector
+    previous: Vector
     delta: float
 
 
@@ -51,6 +54,7 @@ def cutting_plane(lifted: LiftedSet) -> CuttingPlane:
         search=allocate_search(lifted),
         radial=allocate_radial(),
         anchor=np.zeros(lifted.normal.size),
+        previous=np.zeros(lifted.normal.size),
     )
 
 
@@ -115,6 +119,9 @@ def draw_by_cutting_plane(
             problem.status = STUCK
             break
         proposals += 1
+        if proposals % _BETWEEN_AUDITS == 0:
+            # A false cut can put the anchor where no proposal is ever accepted.
+            audit_cuts(solver.search.certificate, problem, centre, solver.previous)
         distance = distance_between(out, centre)
         log_ratio = envelope(solver, radius) - distance * distance / (2.0 * eta)
         # The coin goes first, since it spares the oracle most of the rejections.
