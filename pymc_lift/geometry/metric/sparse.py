@@ -24,7 +24,8 @@ _MOST_ENTRIES = 20_000_000  # of the precision or its factor, which keeps the me
 _LEAST_DENSE_ROW = 50  # entries, and a quarter of all, from which a row's square costs too much
 _HUB = 10  # times the root of the dimension, the neighbours of what goes last (as in AMD)
 # A draw takes some factorisations, and some dozens of passes over the target's matrices.
-_PASSES, _FREE_WORK = 10, 20_000
+_PASSES, _FREE_WORK = 10, 5000
+_VECTORISED = 0.2  # the cost of a dense product, beside a sparse one
 _WINDOW = 100  # draws that one factorisation serves, if no weight moves
 _UNSEEN = 1e-6  # the share of a diagonal entry that stands in where only dense rows have any
 
@@ -105,7 +106,9 @@ def _with_rows(metric: SparseMetric, blocks: Sequence[np.ndarray]) -> SparseMetr
 
 def work_allowed(roots: Roots, terms: Sequence[Term], other: float = 0.0) -> float:
     """Return the products that a factorisation may take, beside a pass over the roots and more."""
-    a_draw = _FREE_WORK + _PASSES * (sum(matrices.entries(root).size for root in roots) + other)
+    sizes = [(root.size, 0) if isinstance(root, np.ndarray) else (0, root.nnz) for root in roots]
+    dense_entries, sparse_entries = np.sum(sizes, axis=0)
+    a_draw = _FREE_WORK + _PASSES * (sparse_entries + _VECTORISED * (dense_entries + other))
     return a_draw if any(term.slot is not None for term in terms) else _WINDOW * a_draw
 
 

@@ -21,6 +21,7 @@ from pymc_lift.kernel.flight.billiard.box import box, drift_in_box
 from pymc_lift.kernel.flight.billiard.coasting import coast, take_tangents
 from pymc_lift.kernel.flight.billiard.curved import curved_walls, drift_among_walls
 from pymc_lift.kernel.flight.billiard.kinks import reset_slopes
+from pymc_lift.kernel.flight.billiard.leaning import lean
 from pymc_lift.kernel.flight.billiard.responses import WallTable, forget_stale_responses
 from pymc_lift.kernel.flight.forces import AT_CURRENT, FaceForce, Force, face_force, remainder_force
 from pymc_lift.kernel.flight.point import COMPLETED, UNDEFINED
@@ -42,8 +43,14 @@ class Treatment(StrEnum):
     """How a flight meets the last face, which is f."""
 
     BOUNCES = "bounces"
+    LEANS = "leans"  # it bounces, with the mean slope of f moved to h
     KICKS = "kicks"
     SURROGATE = "surrogate"  # it bounces off a quadratic, and what that leaves acts by kicks
+
+    @property
+    def kicks(self) -> bool:
+        """Whether any of f acts by kicks."""
+        return self in (Treatment.KICKS, Treatment.SURROGATE)
 
 
 class Dynamics(Record):
@@ -77,13 +84,15 @@ def dynamics(
     Only the treatment of f is a choice. The drift and the other forces follow from the target.
     """
     problem, faces = packing.problem, list(packing.problem.faces)
-    if treatment != Treatment.BOUNCES and "f" not in packing.heights:
+    if treatment.kicks and "f" not in packing.heights:
         raise ValueError("There is no f to act by kicks.")
     if (treatment == Treatment.SURROGATE) != (packing.surrogate is not None):
         raise ValueError("A surrogate must be packed if, and only if, the flight uses it.")
-    n_bounced = len(faces) if treatment == Treatment.BOUNCES else len(faces) - 1
+    n_bounced = len(faces) - 1 if treatment.kicks else len(faces)
     faces[n_bounced:] = [packing.surrogate] if packing.surrogate else []
     own = ball(problem, faces, table, max_bounces, current.hits)
+    if treatment == Treatment.LEANS:
+        lean(own, packing)
     found = Dynamics(current=current, ball=own, n_bounced=n_bounced, slopes=np.ones(len(faces)))
     if packing.target.curved:
         found.drift, found.drifter = drift_among_walls.address, curved_walls(own, current.remainder)
@@ -92,7 +101,7 @@ def dynamics(
     else:
         found.drift, found.drifter = coast.address, own
     forces = [remainder_force(own.point, current)] if packing.target.remainder else []
-    if treatment != Treatment.BOUNCES:
+    if treatment.kicks:
         forces.append(face_force(own.point, problem, packing.surrogate))
         found.kicked = forces[-1].part  # type: ignore[assignment]
     found.forces = forces

@@ -18,6 +18,7 @@ _MOST_SCALES = 8  # that move together. In more dimensions, few proposals are ac
 _MOST_DRAWS = 100  # that a mean slope is taken over
 _PRIOR_DRAWS = 10  # the weight of the variances alone, against a window's covariance
 _LEAST_SPREAD = 1e-3  # of a logarithm that has not yet moved
+_TRIES_A_BOUNCE = 0.15  # a try costs about three, so this adds half to the cost of a draw
 _OPTIMAL_WALK = 2.38  # over the root of the dimension (Gelman, Roberts and Gilks, 1996)
 
 
@@ -66,6 +67,9 @@ def fit_carry(forces: dict[Power, np.ndarray], logs: np.ndarray, last: Fitted | 
 def pack_carry(fitted: Fitted, metric: Metric, current: Current) -> Carry:
     """Express the move in a frame about the tuning's centre."""
     count = fitted["indices"].size
+    # Beside a flight with many bounces, more tries cost little.
+    problem = current.lifted.problem
+    bounces = 2 * np.sqrt(problem.dim) if len(problem.faces) > 1 else 0
     white, point = np.zeros((2, current.lifted.problem.dim))
     t, trial = np.zeros((2, count))
     fields = fitted | {
@@ -75,7 +79,7 @@ def pack_carry(fitted: Fitted, metric: Metric, current: Current) -> Carry:
     return Carry(
         **fields,
         current=current,
-        tries=count + 1,
+        tries=max(count + 1, int(_TRIES_A_BOUNCE * bounces)),
         multipliers=np.zeros(fitted["slots"].size),
         t=t,
         trial=trial,

@@ -69,6 +69,17 @@ def _is_costly(target: Target) -> bool:
     return many and all(term.function.smooth for term in terms)
 
 
+def _may_lean(target: Target) -> bool:
+    """Tell whether the slope of f at the centre is about its mean, and h alone balances that."""
+    terms = target.terms
+    return (
+        not (len(target.walls) or target.regions)
+        and {term.role for term in terms} == {"h", "f"}
+        and all(t.slot is None and t.weight and not t.function.opaque for t in terms)
+        and all(term.function.smooth for term in terms if term.role == "f")
+    )
+
+
 def _first_point(target: Target, u: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """Return ``u``, or the centre if that is outside or far out, or else a point between."""
     least = target.energy(centre)
@@ -170,9 +181,9 @@ class CurvatureEstimator(Estimator):
         return factor(roots, choose_structure(roots, dim, self.may_couple, self.sees_shape()))
 
     def _first_treatment(self, target: Target, metric: Metric) -> Treatment:
-        if self._shared or not (
-            self.options.adapts and self.options.flights and _is_costly(target)
-        ):
+        if self._shared or not (self.options.adapts and self.options.flights):
+            return Treatment.BOUNCES
+        if not _is_costly(target):
             return Treatment.BOUNCES
         moves = any(term.slot is not None for term in target.terms if term.role == "f")
         may_fit = isinstance(metric, DenseMetric) and not (moves or self.survey.shifts)
@@ -251,6 +262,9 @@ class CurvatureEstimator(Estimator):
         else:
             self._refine_metric(tuning, target, frame, window, only_weights_move)
             self._review_treatment(tuning, frame)
+            is_plain = only_weights_move and not isinstance(tuning.metric, SparseMetric)
+            if tuning.treatment == Treatment.BOUNCES and is_plain and _may_lean(target):
+                tuning.treatment = Treatment.LEANS
             if window.logs.size and self.may_be_sparse(target):
                 _follow_scales(tuning, target, frame, window)
         is_steady = tuning.usual_duration < min(_MOST_GROWTH * before.duration, _WELL_MIXED)

@@ -155,7 +155,7 @@ class GradientEstimator(Estimator):
         tuning.treatment = _treatment(target, tuning.metric)
         _choose_rule(tuning)
         is_telling = tuning.window_length >= TELLING_DRAWS
-        if is_telling and before.rule == tuning.rule:
+        if tuning.window_length >= _MEASURING_DRAWS:
             _tune_duration(tuning, u, window)
         tuning.duration = tuning.usual_duration
         diverges = tuning.divergences > _RARE * tuning.window_length

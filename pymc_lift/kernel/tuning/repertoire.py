@@ -77,7 +77,8 @@ class Repertoire:
             treatment = Treatment.BOUNCES
         elif treatment == Treatment.SURROGATE and packing.surrogate is None:
             treatment = Treatment.KICKS  # no quadratic fitted
-        keep_responses(self.frame, packing)
+        kicked = packing.problem.faces[-1].terms if treatment.kicks else []
+        keep_responses(self.frame, packing, kicked)
         table, cap = wall_table(self.frame, packing), estimator.options.max_bounces
         assert cap is not None
         motion = dynamics(self.current, packing, treatment, table, cap)

@@ -46,8 +46,8 @@ class Window(NamedTuple):
 
     @property
     def slow_scales(self) -> np.ndarray:
-        """Mark the scales that x pins down."""
-        return autocorrelation(self.logs) > _SLOW
+        """Mark the scales that x pins down, by more than the noise of an estimate."""
+        return autocorrelation(self.logs) > _SLOW + 0.5 / np.sqrt(len(self.logs))
 
     def middle(self, u: np.ndarray) -> np.ndarray:
         """Return a centre for the draws ``u``.

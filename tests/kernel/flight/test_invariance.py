@@ -12,7 +12,7 @@ from pymc_lift import convex as cx
 from pymc_lift.convex.calculus import assemble
 from pymc_lift.convex.oracle import BOTH, Routine
 from pymc_lift.geometry.metric.frame import whiten
-from pymc_lift.geometry.metric.metrics import DENSE, METRICS, SPARSE
+from pymc_lift.geometry.metric.metrics import DENSE, DIAGONAL, METRICS, SPARSE
 from pymc_lift.geometry.metric.precision import factor
 from pymc_lift.geometry.metric.sparse import diagonal_metric, sparse_metric
 from pymc_lift.geometry.survey import Survey
@@ -69,7 +69,7 @@ def flier(case, structure=DENSE, treatment=Treatment.BOUNCES, step_size=0.6, rul
 def test_every_combination_of_parts(dim, structure, treatment, bent, striped):
     case = Case(dim, logistic=True, bent=bent, striped=striped)
     sampler, own = flier(case, structure, treatment)
-    assert (own.trajectory.dynamics.n_bounced < 3) == (treatment != Treatment.BOUNCES)
+    assert (own.trajectory.dynamics.n_bounced < 3) == treatment.kicks
     for rule in Rule:
         sampler.loaded().chain.moves[0].part = flight(own.trajectory, rule)
         assert_invariant(case, sampler, 1000)
@@ -190,6 +190,15 @@ def test_a_flight_has_no_unit_of_its_own(spread):
         after.append(draw.points[0] / spread)
     assert np.corrcoef(before.ravel(), np.ravel(after))[0, 1] < 0.7
     assert_unchanged(np.hstack([before, before**2]), np.hstack([after, np.square(after)]))
+
+
+def test_a_slope_that_only_one_face_takes_is_caught():
+    sampler, own = flier(Case(), DIAGONAL, Treatment.LEANS, np.inf)
+    assert np.linalg.norm(own.trajectory.dynamics.ball.lean) > 0.3
+    assert_invariant(Case(), sampler, 6000)
+    own.trajectory.dynamics.ball.signs[-1] = 0.0
+    with pytest.raises(AssertionError, match="not invariant"):
+        assert_invariant(Case(), sampler, 6000)
 
 
 def test_dynamics_that_would_not_cover_the_target_are_refused():

@@ -8,7 +8,7 @@ from pymc_lift.convex.lifting.packed import Face, Problem
 from pymc_lift.kernel.flight.billiard.kinks import Kinks, kinks
 from pymc_lift.kernel.flight.billiard.responses import WallTable
 from pymc_lift.kernel.flight.point import PhasePoint, phase_point
-from pymc_lift.native.compiler import compiled
+from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.linear import copy
 from pymc_lift.native.memory import LINE, aligned_vectors
 from pymc_lift.native.records import Record, Vector
@@ -27,6 +27,9 @@ class Ball(Record):
     have a tangent with value ``planes[k]`` at the ball, changing at ``tilts[k]``. A kink is first
     sought within ``reaches[k]``. ``blind`` marks a hit that has no normal.
 
+    Face k has ``signs[k] * lean @ y`` added to it, which grows at ``signs[k] * leaning``. Its level
+    is kept less that term, so that a search for a hit need not know of it.
+
     The flight so far has hit face k ``counts[k]`` times, by subgradients whose squared lengths sum
     to ``squares[k]``. ``hits`` counts the bounces off each named constraint.
     """
@@ -40,6 +43,9 @@ class Ball(Record):
     planes: Vector
     tilts: Vector
     reaches: Vector
+    lean: Vector
+    signs: Vector
+    leaning: float
     back_off: float
     kinks: Kinks
     blind: bool
@@ -58,7 +64,7 @@ def ball(
     """Allocate a ball that bounces off the walls and ``faces``. The others' rows must come last."""
     size = problem.offset.size
     left_out = [face for face in problem.faces if face not in faces]
-    pulls, planes, tilts, squares, counts = np.zeros((5, len(problem.faces)))
+    pulls, planes, tilts, signs, squares, counts = np.zeros((6, len(problem.faces)))
     return Ball(
         point=phase_point(problem),
         problem=problem,
@@ -69,6 +75,7 @@ def ball(
         planes=planes,
         tilts=tilts,
         reaches=np.full(len(problem.faces), np.inf),
+        signs=signs,
         back_off=BACK_OFF,
         kinks=kinks(faces, size),
         normal=aligned_vectors(1, problem.dim)[0],
@@ -78,6 +85,12 @@ def ball(
         counts=counts,
         hits=hits,
     )
+
+
+@inlined
+def rate_of(ball: Ball, k: int) -> float:
+    """Return how fast a level, as it is kept, moves."""
+    return ball.point.rates[k] - ball.signs[k] * ball.leaning
 
 
 @compiled

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_lift.convex.lifting.packed import GENERAL, KINKED, QUADRATIC
-from pymc_lift.kernel.flight.billiard.ball import Ball, add_in_play
+from pymc_lift.kernel.flight.billiard.ball import Ball, add_in_play, rate_of
 from pymc_lift.kernel.flight.billiard.collision import (
     hit_general_face,
     hit_kinked_face,
@@ -15,6 +15,7 @@ from pymc_lift.kernel.flight.billiard.collision import (
 from pymc_lift.kernel.flight.billiard.reflection import bounce_off_face, bounce_off_wall
 from pymc_lift.kernel.flight.point import COMPLETED, LOST, PhasePoint, copy_point, reverse
 from pymc_lift.native.compiler import compiled, inlined
+from pymc_lift.native.linear import dot_lines
 from pymc_lift.native.routines import Routine
 
 _NONE = -1
@@ -24,7 +25,7 @@ _NONE = -1
 def _advance_levels(ball: Ball, time: float) -> None:
     levels, rates = ball.point.levels, ball.point.rates
     for k in range(len(ball.faces)):
-        levels[k] += time * (rates[k] - 0.5 * ball.pulls[k] * time)
+        levels[k] += time * (rate_of(ball, k) - 0.5 * ball.pulls[k] * time)
         rates[k] -= time * ball.pulls[k]
         ball.planes[k] += time * ball.tilts[k]
 
@@ -56,6 +57,7 @@ def coast(ball: Ball, duration: float) -> int:
     row = nearest_wall(ball)
     last_bounce = ball.bounces + ball.max_bounces
     while ball.bounces <= last_bounce and not problem.status:
+        ball.leaning = dot_lines(ball.lean, point.velocity)
         wall, time = hit_wall(ball, row, duration)
         face, time, blind = _first_face(ball, time)
         _advance_levels(ball, time)

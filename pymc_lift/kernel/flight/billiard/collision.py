@@ -5,7 +5,7 @@ import numpy as np
 from pymc_lift.convex.lifting.faces import ask_term, check_tangent
 from pymc_lift.convex.lifting.packed import QUADRATIC, Face
 from pymc_lift.convex.oracle import BOTH
-from pymc_lift.kernel.flight.billiard.ball import Ball
+from pymc_lift.kernel.flight.billiard.ball import Ball, rate_of
 from pymc_lift.kernel.flight.billiard.kinks import cross_kinks, list_kinks, tangent_at
 from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.internals import leading_zeros
@@ -82,7 +82,7 @@ def _landing(gap: float, rate: float, pull: float) -> float:
 @compiled
 def _parabola(ball: Ball, k: int) -> tuple[float, float, float]:
     """Return gap, rate and pull of a face's level over its linear and quadratic terms."""
-    gap, rate, pull = ball.point.levels[k], ball.point.rates[k], ball.pulls[k]
+    gap, rate, pull = ball.point.levels[k], rate_of(ball, k), ball.pulls[k]
     for term in ball.faces[k].terms:
         if term.shape > QUADRATIC:
             continue

@@ -19,7 +19,7 @@ from pymc_lift.kernel.flight.billiard.collision import keep_nearer, nearest_of, 
 from pymc_lift.kernel.flight.billiard.kinks import write_slopes
 from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.internals import trailing_zeros
-from pymc_lift.native.linear import add_adjoint, add_rows, clear, copy, dot_lines
+from pymc_lift.native.linear import add, add_adjoint, add_rows, clear, copy, dot_lines
 from pymc_lift.native.memory import LINE, prefetch
 from pymc_lift.native.records import Indices, Vector
 from pymc_lift.native.simd import Lanes, load, mark_unequal, store, zeros
@@ -107,7 +107,7 @@ def _follow_slope(response: Response, slope: Vector, changed: Indices) -> None:
 
 
 @compiled
-def _sum_pushes(ball: Ball, face: Face) -> Vector:
+def _sum_pushes(ball: Ball, face: Face, sign: float) -> Vector:
     """Put the response to a face's subgradient in ``ball.push``, and return that subgradient."""
     gradient, push = ball.normal, ball.push[: ball.size]
     clear(gradient)
@@ -116,6 +116,10 @@ def _sum_pushes(ball: Ball, face: Face) -> Vector:
         if term.response.storage == UNKEPT:
             add_adjoint(term.operator, term.weight, term.oracle.slope, gradient)
             all_kept = False
+        else:
+            sign = 0.0  # the response has the lean
+    if sign:
+        add(sign, ball.lean, gradient)
     if all_kept:
         clear(push)
     else:
@@ -162,7 +166,7 @@ def bounce_off_face(ball: Ball, k: int, time: float) -> tuple[int, float]:
         gradient = push[: ball.problem.dim]
     else:
         weight, push = 1.0, ball.push
-        gradient = _sum_pushes(ball, face)
+        gradient = _sum_pushes(ball, face, ball.signs[k])
     approach = weight * dot_lines(gradient, ball.point.velocity) - rates[k]
     square = weight * weight * dot_lines(gradient, push)
     impulse = 2.0 * max(approach, 0.0) / (square + ball.pulls[k])

@@ -1,6 +1,7 @@
 """Tables of what a bounce does to the velocity of a whole state."""
 
 import threading
+from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -139,19 +140,22 @@ def _sparse_table(matrix: Matrix, blocks: list[Matrix]) -> Matrix:
     return sparse.csr_array(matrix @ sparse.hstack(parts, format="csr"))
 
 
-def keep_responses(frame: Frame, packing: Packing) -> None:
-    """Tabulate what each slope does to a state, for terms of which few slopes change."""
-    problem, blocks, left_out = packing.problem, _blocks(packing), []
+def keep_responses(frame: Frame, packing: Packing, kicked: Sequence[PackedTerm]) -> None:
+    """Tabulate what each slope does to a state, for terms of which few slopes change.
+
+    The ``kicked`` terms come last in a state, and are out of play.
+    """
+    problem, blocks = packing.problem, _blocks(packing)
+    del blocks[len(blocks) - len(kicked) :]
     if problem.metric.kind != WHITE:
         return
     if packing.surrogate:
-        left_out = problem.faces[-1].terms
-        blocks[-len(left_out) :] = [np.diag(packing.surrogate.terms[0].operator.values)]
+        blocks.append(np.diag(packing.surrogate.terms[0].operator.values))
     size = problem.dim + sum(block.shape[0] for block in blocks)
     for packed, term in zip(packing.terms, packing.sources, strict=True):
         rows = term.offset.size
         few_change = term.function.polyhedral or _SHORT * rows <= problem.dim
-        if packed in left_out or packed.index in packing.operators or not few_change:
+        if packed in kicked or packed.index in packing.operators or not few_change:
             continue
         if frame.metric.structure != DENSE:
             if _is_local(term.matrix, blocks):
