@@ -20,7 +20,7 @@ from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.native.threads import one_blas_thread
 from pymc_lift.runs.chains import Job, Plan
 from pymc_lift.runs.preparation import prepare, survey_block
-from pymc_lift.runs.starts import Start, default_start
+from pymc_lift.runs.starts import Start, Starts, default_start
 
 
 def find_mode(
@@ -86,13 +86,14 @@ def _block(model: pm.Model, held: Mapping[str, ArrayLike]) -> list[TensorVariabl
     return block
 
 
-def _best_draw(reading: Reading, survey: Survey, start: Start) -> tuple[np.ndarray, np.ndarray]:
+def _best_draw(reading: Reading, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
     """Return x and the logarithms where some short chains found the highest density."""
     plan = Plan(20, 150, 4, 1, random_seed=0, progressbar=False, keep_warmup=False, executor=None)
-    runs = []
-    for rng in plan.generators():
+    starts, runs = Starts(reading, survey), []
+    for chain, rng in enumerate(plan.generators()):
+        x, logs, scatter = starts.choose(rng, chain=chain)
         sampler = Sampler(survey, Options(), reading.weights, reading.scales)
-        runs.append(Job(sampler, start.x, start.logs, rng, plan, scatter=True).run())
+        runs.append(Job(sampler, x, logs, rng, plan, scatter=scatter).run())
     draws = Draws.join([run for run in runs if run])
     best = draws.stats[:, LP].argmax()
     return draws.points[best], draws.logs[best]
@@ -124,7 +125,7 @@ def _local_mode(
         return find_local_mode(target, x, excesses, reading.labels)
 
     with one_blas_thread(), np.errstate(all="ignore"):
-        target, best = reading.without_jacobians(), _best_draw(reading, survey, start)
+        target, best = reading.without_jacobians(), _best_draw(reading, survey)
         x, logs = find_mode_with_scales(target, reading.weights, reading.scales, best, descend)
     found = reading.split(x, logs)
     return {variable.name: np.asarray(found[variable.name]) for variable in block}

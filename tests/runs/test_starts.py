@@ -197,3 +197,10 @@ def test_a_step_scatters_the_variables_of_other_steps():
         step.set_rng(np.random.default_rng(seed))
         logs.append(step.step(point)[0]["noise_log__"])
     assert np.ptp(logs) > 3
+
+
+def test_find_mode_climbs_the_mode_that_has_the_mass():
+    found = pymc_lift.find_mode(conflict(NOISE_WINS))
+    mu, log = np.arange(-3, 21, 0.01)[:, None], np.arange(-3, 4, 0.005)
+    best = (log_joint(NOISE_WINS, mu, log) - log).max(axis=1).argmax()
+    assert found["mu"] == pytest.approx(mu[best, 0], abs=0.05)
