@@ -139,6 +139,11 @@ def examine(model, seed, limit=None, chosen=CALLS):
     }
 
 
+def _compile_kernel():
+    """Spend the minute that a first run takes, so that no limited call is stopped for it."""
+    examine(generate(0), 0)
+
+
 def _examine_seed(seed, limit, chosen):
     try:
         with threadpool_limits(1):
@@ -193,8 +198,9 @@ def main():
     seeds = arguments.seeds or range(arguments.models)
     seeds = [seed for seed in seeds if not (arguments.resume and str(seed) in models)]
     with ExitStack() as stack:
+        new_pool = partial(ProcessPoolExecutor, 1, initializer=_compile_kernel)
         # A structure stays with one process, which compiles it once.
-        pools = [ProcessPoolExecutor(1) for _ in range(arguments.processes)]
+        pools = [new_pool() for _ in range(arguments.processes)]
         for pool in pools:
             stack.callback(pool.shutdown, cancel_futures=True)
         pool_of = lambda seed: pools[seed % len(STRUCTURES) % len(pools)]

@@ -23,7 +23,7 @@ from benchmarks.small_models import Condition, Structure, generate
 from tests.models import QUIET
 from tests.montecarlo import FALSE_ALARM
 
-# The estimators take seconds on each model with a learnt scale, so the study has most of those.
+# Each structure that is not log-concave takes seconds to compile, so the study has most of those.
 QUICK = [Structure(2, "normal"), Structure(2, "laplace"), Structure(1, "cauchy")] * 3
 QUICK.append(Structure(1, "normal", noise="half-cauchy"))
 
