@@ -196,7 +196,7 @@ def test_single_precision_keeps_the_whole_support():
     assert_follows(flat(result, "x"), stats.uniform(10_000, 0.125))
 
 
-def test_a_stretch_is_dropped_with_the_frame_that_it_was_made_for():
+def test_a_stretch_or_carry_is_dropped_with_the_frame_that_it_was_made_for():
     with pm.Model():
         x = pm.Normal("x", 0, pm.LogNormal("s", 0, 0.5), shape=8)
         pl.constrain("c", [pt.eq(x[0], 0), x[:2] <= 100 + pm.Bernoulli("k", 0.5)])
@@ -205,6 +205,7 @@ def test_a_stretch_is_dropped_with_the_frame_that_it_was_made_for():
     for k, draws in ((1, 400), (0, 1)):
         for _ in range(draws):
             point = step.step(point | {"k": np.array(k)})[0]
-        counts.append(len(step._sampler.loaded().repertoire.stretches))
+        repertoire = step._sampler.loaded().repertoire
+        counts.append(len(repertoire.stretches or list(filter(None, [repertoire.carry]))))
         step.tune = False
     assert counts[0] > 0 == counts[1]

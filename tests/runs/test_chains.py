@@ -25,6 +25,9 @@ class Counting:
     def stop(self):
         self.stopped = True
 
+    def failures(self):
+        return []
+
     def advance(self, rng, count, tune):
         if tune and not self.is_tuned:
             count = min(count, self.window - self.made)
