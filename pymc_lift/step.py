@@ -24,7 +24,7 @@ from pymc_lift.kernel.sampler import Sampler
 from pymc_lift.kernel.stored import Saved
 from pymc_lift.runs import feasibility, health
 from pymc_lift.runs.bambi import refuse_shifted_constraints
-from pymc_lift.runs.calls import Call, current_call
+from pymc_lift.runs.calls import Call, current_call, is_in_pymc_loop
 from pymc_lift.runs.log_prior import penalties_of
 from pymc_lift.runs.opening import Opening
 from pymc_lift.runs.preparation import Route, prepare, survey_block, warn_of_masses
@@ -215,7 +215,9 @@ class LiftedProximal(BlockedStep):
     def set_rng(self, rng: RandomGenerator) -> None:
         """Start a chain with this generator. PyMC 5 calls this."""
         self.rng = get_random_generator(rng, copy=False)
-        self.tune = self._is_opening_due = True
+        self.tune = True
+        # In the user's own loop, the point is the user's, and other variables may be held fixed.
+        self._is_opening_due = is_in_pymc_loop()
         self.reset_tuning()
 
     def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:

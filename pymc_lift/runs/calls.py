@@ -86,6 +86,12 @@ def callers() -> Iterator[FrameType]:
     return (caller for caller, _ in traceback.walk_stack(frame and frame.f_back))
 
 
+def is_in_pymc_loop() -> bool:
+    """Tell whether PyMC is running a chain here. In a chain's own process, there is no `Call`."""
+    modules = (frame.f_globals.get("__name__", "") for frame in callers())
+    return any(module.startswith("pymc.sampling.") for module in modules)
+
+
 def current_call() -> Call | None:
     """Return the call that is under way in this thread, if any."""
     return Call.among(callers())

@@ -189,14 +189,15 @@ def test_scales_start_wide_apart_beside_a_variable_that_was_given(begun):
 def test_a_step_scatters_the_variables_of_other_steps():
     with pm.Model() as model:
         x = pm.Laplace("x", 0, 1, shape=2)
-        pm.Normal("y", x, pm.HalfNormal("noise", shape=2), observed=[0.0, 1.0])
+        noise = pm.HalfNormal("noise", shape=2)
+        pm.Normal("y", x, noise, observed=[0.0, 1.0])
         step = pymc_lift.LiftedProximal([x])
-    point, logs = model.initial_point(), []
-    assert (step.step(point)[0]["noise_log__"] == point["noise_log__"]).all()
-    for seed in range(8):
-        step.set_rng(np.random.default_rng(seed))
-        logs.append(step.step(point)[0]["noise_log__"])
-    assert np.ptp(logs) > 3
+        point = model.initial_point()
+        step.set_rng(np.random.default_rng(0))  # the user's own loop may hold the noise fixed
+        assert (step.step(point)[0]["noise_log__"] == point["noise_log__"]).all()
+        steps = [step, pm.Metropolis([noise], scaling=1e-6)]
+        result = pm.sample(step=steps, **RUN | {"draws": 1, "tune": 0, "chains": 8})
+    assert np.ptp(np.log(result.posterior["noise"].values)) > 3
 
 
 def test_find_mode_climbs_the_mode_that_has_the_mass():
