@@ -25,6 +25,7 @@ from pymc_lift.kernel.stored import Saved
 from pymc_lift.runs import feasibility, health
 from pymc_lift.runs.bambi import refuse_shifted_constraints
 from pymc_lift.runs.calls import Call, current_call, is_in_pymc_loop
+from pymc_lift.runs.chains import USUAL_TUNE
 from pymc_lift.runs.log_prior import penalties_of
 from pymc_lift.runs.opening import Opening
 from pymc_lift.runs.preparation import Route, prepare, survey_block, warn_of_masses
@@ -251,13 +252,31 @@ class LiftedProximal(BlockedStep):
 
     def _resume(self, point: Point, state: Saved) -> Sampler:
         sampler = self._sampler or self._begin(point, None)
+        x, logs = self._reading.coordinates.decode(point | self.latest)
         if "x" not in state:
             # The state of version 0.1 has fewer statistics, and its position only in a frame.
-            x, logs = self._reading.coordinates.decode(point | self.latest)
             state = state | {"x": x, "logs": logs, "y": None}
             self.totals = np.insert(self.totals, LP, np.zeros(len(_WHOLE)))
-        sampler.restore(state)
+        if state["x"].size == x.size and state["logs"].size == logs.size:
+            sampler.restore(state)
+        else:
+            self._retune(sampler, x, logs)
         return sampler
+
+    def _retune(self, sampler: Sampler, x: np.ndarray, logs: np.ndarray) -> None:
+        """Replace the tuning of a version that divided the model otherwise, and return to x."""
+        _log.warning(
+            "pymc-lift tunes afresh, since the stored tuning does not fit this version's reading "
+            "of the model. The chain then goes on from its stored position."
+        )
+        self._follow(sampler, x)
+        sampler.start(x, logs, self.rng)
+        remaining = USUAL_TUNE
+        while remaining and sampler.options.adapts and not sampler.is_tuned:
+            remaining -= len(sampler.advance(self.rng, remaining, tune=True).points)
+        sampler.move_to(x, logs)
+        # The constraints whose hits are counted may differ too.
+        self.totals = np.append(self.totals[: len(STATS)], np.zeros(len(self._names)))
 
     def _update(self, point: Point) -> None:
         """Follow the data and the other variables, and forget what that outdates."""

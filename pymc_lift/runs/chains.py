@@ -24,7 +24,7 @@ from pymc_lift.runs.bars import Bars, Count
 Seed = int | Sequence[int] | np.random.Generator | None
 MAX_STORED = 2_000_000_000  # numbers, which is 16 GB
 # PyMC's defaults.
-_USUAL_TUNE = 1000
+USUAL_TUNE = 1000
 _MOST_CORES = 4
 _LEAST_CHAINS = 2
 # A chain advances in pieces. An error loses the piece under way, so that is a small share of the
@@ -63,7 +63,7 @@ class Plan:
         self.cores = check_count("cores", cores)
         self.chains = check_count("chains", max(_LEAST_CHAINS, cores) if chains is None else chains)
         self.draws = check_count("draws", draws)
-        self.tune = check_count("tune", _USUAL_TUNE if tune is None else tune, 0)
+        self.tune = check_count("tune", USUAL_TUNE if tune is None else tune, 0)
         self.keep_warmup = keep_warmup
         # The warm-ups that a result holds must have one length.
         self.may_shorten_warmup = tune is None and not keep_warmup

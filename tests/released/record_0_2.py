@@ -3,6 +3,7 @@
 import lzma
 import pickle
 
+import numpy as np
 import pymc as pm
 
 import pymc_lift as pl
@@ -16,6 +17,7 @@ NAMED = """
 """
 TUNE, EARLY = 170, 33
 SCALE_SHAPE = 4
+MEASURED = np.linspace(-30, 50, 12)
 
 
 def scaled():
@@ -27,8 +29,15 @@ def heavy():
     pl.constrain("positive", pm.StudentT("x", 12, shape=2) >= 0)
 
 
-# A dense and a banded metric, a learnt scale, and a remainder.
-MODELS = {build.__name__: build for build in (record.half_normal, record.walk, scaled, heavy)}
+def flat_scale():
+    """Release 0.2.0 kept a scale with this prior in x, so its tuning has a dimension more."""
+    sigma = pm.HalfFlat("sigma")
+    pm.Normal("y", pm.Flat("x"), sigma, observed=MEASURED)
+
+
+# A dense and a banded metric, a learnt scale, a remainder, and a model that is now read otherwise.
+BUILDERS = record.half_normal, record.walk, scaled, heavy, flat_scale
+MODELS = {build.__name__: build for build in BUILDERS}
 
 
 def states(build):
