@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pymc_lift.graph.joint.demands import find_demands
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.priors.expansion import Expander, Opaque
-from pymc_lift.graph.priors.roles import EXACT_CONSTANT, Role, is_bend, is_test, union, vanishes
-from pymc_lift.graph.tensors.nodes import Node, ancestry, kind, operands
+from pymc_lift.graph.priors.roles import EXACT_CONSTANT, Role, is_bend, is_test, vanishes
+from pymc_lift.graph.tensors.nodes import Node, ancestry, kind, operands, union
 
 
 def _is_constraint(model: ModelGraph, role: Role) -> bool:

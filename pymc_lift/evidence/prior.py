@@ -19,11 +19,11 @@ from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.transforms import Between, Foreign, Link, read_transform
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.priors.invariance import Cluster
-from pymc_lift.graph.priors.roles import Role, is_flat, overlapping, parents, union
+from pymc_lift.graph.priors.roles import Role, is_flat, overlapping, parents
 from pymc_lift.graph.priors.tails import unbounded
 from pymc_lift.graph.tensors.dims import has_dims
 from pymc_lift.graph.tensors.internals import default_transform
-from pymc_lift.graph.tensors.nodes import Node, ancestry, is_real, kind, operands
+from pymc_lift.graph.tensors.nodes import Node, ancestry, is_real, kind, operands, union
 
 _FLAT = ("FlatRV", "HalfFlatRV")
 # PyMC's densities of these lack a constant, or have in some of its versions.

@@ -11,14 +11,7 @@ from pymc_lift.geometry.interior.equalities import Solution
 from pymc_lift.geometry.interior.path import Cloud, follow
 from pymc_lift.geometry.interior.proofs import judge
 from pymc_lift.geometry.interior.search import MANY_WALLS, guess_inside
-from pymc_lift.geometry.interior.walls import (
-    CROSSED,
-    Conflict,
-    Pinched,
-    Walls,
-    drop_constant,
-    sift,
-)
+from pymc_lift.geometry.interior.walls import CROSSED, Conflict, Pinched, Walls, drop_constant, sift
 from pymc_lift.geometry.scaling import single_entries
 from pymc_lift.native import matrices
 

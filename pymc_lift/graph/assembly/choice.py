@@ -11,7 +11,7 @@ from pymc_lift.graph.assembly.tracker import tie_in
 from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.variables import FreeVariable, mask_of
 from pymc_lift.graph.proof.prover import Prover
-from pymc_lift.graph.tensors.nodes import ROUNDING, ancestry, kind
+from pymc_lift.graph.tensors.nodes import ROUNDING, ancestry, kind, union
 from pymc_lift.graph.terms.factor import FactorReading
 from pymc_lift.graph.terms.splitting import Splitter
 
@@ -115,10 +115,7 @@ class Chooser:
         block, obstacles = self.largest_block(variables)
         hard = awkward(self.model)
         missed = [variable for variable in obstacles if variable.bit & hard]
-        informed = hard
-        for factor in self.model.factors:
-            if factor.variable is None:
-                informed |= factor.mask
+        informed = hard | union(f.mask for f in self.model.factors if f.variable is None)
         if missed and not mask_of(block) & hard:
             return Choice(block, obstacles, obstacles[missed[0]])
         wanted = [variable for variable in obstacles if variable.bit & informed or not block]

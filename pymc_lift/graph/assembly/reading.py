@@ -23,7 +23,7 @@ from pymc_lift.graph.model import deterministics
 from pymc_lift.graph.model.coordinates import Logs, Point
 from pymc_lift.graph.model.data import SeenData
 from pymc_lift.graph.model.variables import FreeVariable, mask_of
-from pymc_lift.graph.tensors.nodes import Node
+from pymc_lift.graph.tensors.nodes import Node, union
 from pymc_lift.native import matrices
 from pymc_lift.native.matrices import finite
 
@@ -96,9 +96,8 @@ class Reading:
         inside = mask_of(self._block)
         self.division, self.coordinates = division, division.coordinates
         self.dim, self.labels = self.coordinates.dim, self.coordinates.labels
-        self._compiled_mask = 0
-        for part in filter(None, (division.remainder, division.curved)):
-            self._compiled_mask |= part.mask
+        compiled = filter(None, (division.remainder, division.curved))
+        self._compiled_mask = union(part.mask for part in compiled)
         self.moves = max(tracker.moves, Change.OFFSETS if self._compiled_mask else Change.NONE)
         self.target = self._compose(None)
         names = [reading.factor.name for reading in tracker.readings if reading.constrains]

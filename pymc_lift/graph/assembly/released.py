@@ -13,7 +13,7 @@ from pymc_lift.graph.assembly.choice import Choice, Chooser
 from pymc_lift.graph.assembly.reading import Reading
 from pymc_lift.graph.model.distributions import has_rule, parameters
 from pymc_lift.graph.model.variables import FreeVariable
-from pymc_lift.graph.tensors.nodes import kind
+from pymc_lift.graph.tensors.nodes import kind, union
 from pymc_lift.graph.terms.factor import FactorReading
 
 _FIRST_LAWS = """
@@ -68,10 +68,7 @@ def recommendation(reading: Reading) -> str | None:
     """Say so if the default leaves NUTS a scale, or a variable that moves a wall."""
     if reading.is_joint:
         return None
-    moving = 0
-    for each in reading.division.tracker.readings:
-        if each.constrains:
-            moving |= each.mask
+    moving = union(each.mask for each in reading.division.tracker.readings if each.constrains)
     names = [variable.name for variable in reading.model.among(moving) if variable.continuous]
     if not (names := names + [scale.name for scale in reading.scales]):
         return None

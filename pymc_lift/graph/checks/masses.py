@@ -8,7 +8,8 @@ from pymc import Model
 from pymc_lift.errors import quote
 from pymc_lift.graph.model.factors import ModelGraph
 from pymc_lift.graph.priors.invariance import Cluster, Mass
-from pymc_lift.graph.priors.roles import Role, overlapping, parents, union
+from pymc_lift.graph.priors.roles import Role, overlapping, parents
+from pymc_lift.graph.tensors.nodes import union
 
 _BARE = (
     "The penalty '{term}' has no normalising constant, and its mass depends on {learnt}. So the "
@@ -32,14 +33,13 @@ class MassNote(NamedTuple):
 
     term: str
     learnt: tuple[str, ...]
-    is_constraint: bool
     text: str
 
 
 def _note(model: ModelGraph, role: Role, mask: int, text: str) -> Iterator[MassNote]:
     if names := tuple(variable.name for variable in model.among(mask)):
         term = role.factor.name
-        yield MassNote(term, names, role.is_hard, text.format(term=term, learnt=quote(names)))
+        yield MassNote(term, names, text.format(term=term, learnt=quote(names)))
 
 
 def _judge(

@@ -21,6 +21,7 @@ from pymc_lift.graph.model.factors import Factor, ModelGraph, impossible
 from pymc_lift.graph.model.transforms import Foreign
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.tensors.interpreter import Values
+from pymc_lift.graph.tensors.nodes import union
 from pymc_lift.graph.tensors.operations import TOLERANCES
 
 # In PyMC's space. The second changes the sign of a made-up value.
@@ -214,10 +215,7 @@ def _other_settings(
 ) -> Generator[_Comparison, None, None]:
     """Move the outside variables, as far as leaves ``x`` in the set. Then put them back."""
     model = subject.model
-    mask = 0
-    for factor in now.shares:
-        mask |= factor.mask
-    changed = mask & ~model.graph.mask(now.place(x))
+    changed = union(factor.mask for factor in now.shares) & ~model.graph.mask(now.place(x))
     outside = model.among(changed)
     values = model.values
     usual = {variable.node: values[variable.node] for variable in outside}

@@ -64,9 +64,8 @@ class Condition:
 
     def penalty(self) -> Form:
         """Return zero where the condition holds and infinity elsewhere."""
-        holds = self.holds
         never = self.holds.offset > 0
-        penalty = Form(holds.parts, np.zeros(holds.shape))
+        penalty = Form(self.holds.parts, np.zeros(self.holds.shape))
         if not never.any():
             return penalty
         return penalty * ~never + barrier(Form.of(np.ones(1))).form(()) * never

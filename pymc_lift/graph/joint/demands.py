@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.tensors.interpreter import Values
+from pymc_lift.graph.tensors.lowering import unshuffled
 from pymc_lift.graph.tensors.nodes import ROUNDING, Node, is_real, kind, operands
 
 # A penalty this large leaves a density of zero in floating point, so it is a constraint.
@@ -73,8 +74,7 @@ def _forgives(test: Node) -> bool:
 
 def _is_whole(node: Node) -> bool:
     """Tell whether a node takes whole values only, so that an equality can have volume."""
-    while kind(node) == "DimShuffle":
-        node = operands(node)[0]
+    node = unshuffled(node)
     return not is_real(node) or kind(node) in _STEPS
 
 

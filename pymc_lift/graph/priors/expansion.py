@@ -49,10 +49,6 @@ COMPARISONS = ("LT", "LE", "GT", "GE", "EQ", "NEQ")
 _CANCELLED = 1e-13
 
 
-def _is_known(coefficients: Iterable[Coefficient]) -> bool:
-    return all(each is not Opaque.ARRAY for each in coefficients)
-
-
 def summed(terms: Iterable[tuple[Monomial, Coefficient]], shape: Sequence[int] = ()) -> Polynomial:
     """Add terms up, broadcast to a shape, and leave out those that cancel."""
     groups: dict[Monomial, list[Coefficient]] = {}
@@ -217,7 +213,7 @@ class Expander:
         found: list[tuple[Monomial, Coefficient]] = []
         for monomial in {monomial for k in data for monomial in parts[k]}:
             own = {k: parts[k].get(monomial, np.zeros(())) for k in data}
-            if not _is_known(own.values()):
+            if any(each is Opaque.ARRAY for each in own.values()):
                 found.append((monomial, Opaque.ARRAY))
                 continue
             given = [

@@ -18,8 +18,8 @@ from pymc_lift.graph.model.transforms import image
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.priors import ranks
 from pymc_lift.graph.priors.expansion import COMPARISONS, Expander, Opaque, Polynomial, summed
-from pymc_lift.graph.priors.roles import EXACT_CONSTANT, Role, is_flat, is_test, parents, union
-from pymc_lift.graph.tensors.nodes import ROUNDING, Node, ancestry, kind, operands
+from pymc_lift.graph.priors.roles import EXACT_CONSTANT, Role, is_flat, is_test, parents
+from pymc_lift.graph.tensors.nodes import ROUNDING, Node, ancestry, kind, operands, union
 from pymc_lift.graph.terms.monomials import ONE, Monomial, multiply
 from pymc_lift.native import matrices
 

@@ -11,7 +11,7 @@ from pymc_lift.errors import LiftError
 from pymc_lift.graph.model.factors import Factor, ModelGraph
 from pymc_lift.graph.model.variables import FreeVariable
 from pymc_lift.graph.tensors.interpreter import Values
-from pymc_lift.graph.tensors.nodes import RANDOM, Graph, Node, ancestry, kind, operands
+from pymc_lift.graph.tensors.nodes import RANDOM, Graph, Node, ancestry, kind, operands, union
 
 # The name of a normalising constant that is exact for any weights. See `pymc_lift.penalties`.
 EXACT_CONSTANT = "pymc_lift.constant"
@@ -95,11 +95,9 @@ def vanishes(model: ModelGraph, piece: Node, mask: int) -> bool:
 
 def parents(model: ModelGraph, mask: int) -> int:
     """Return the variables that the priors of some variables read."""
-    found = 0
-    for factor in model.factors:
-        if factor.variable is not None and factor.variable.bit & mask:
-            found |= factor.mask & ~factor.variable.bit
-    return found
+    return union(
+        f.mask & ~f.variable.bit for f in model.factors if f.variable and f.variable.bit & mask
+    )
 
 
 def _subjects(model: ModelGraph, mask: int) -> int:
@@ -162,14 +160,6 @@ class Role:
             logs = [node for node in _smooth_ancestry(graph, piece) if kind(node) == "Log"]
             found |= graph.mask(logs if graph.masks[piece] & ~weights else [piece])
         return found & weights & ~RANDOM
-
-
-def union(masks: Iterable[int]) -> int:
-    """Join sets of variables."""
-    found = 0
-    for mask in masks:
-        found |= mask
-    return found
 
 
 def overlapping(masks: Iterable[int]) -> list[int]:

@@ -10,6 +10,7 @@ from pymc_lift.graph.curvature.atoms import EVEN, FALLING, RISING
 from pymc_lift.graph.curvature.forms import Atom, Form
 from pymc_lift.graph.curvature.patterns import Gathered, distinct, gather
 from pymc_lift.graph.curvature.rules.links import as_link
+from pymc_lift.graph.tensors.interpreter import log1mexp
 
 
 class Monotone(NamedTuple):
@@ -21,21 +22,13 @@ class Monotone(NamedTuple):
     high: float = np.inf
 
 
-def _log_expm1(y: np.ndarray) -> np.ndarray:
-    return y + np.log(-np.expm1(-y))
-
-
-def _complement(y: np.ndarray) -> np.ndarray:
-    return -np.where(y < 0.7, np.log(-np.expm1(-y)), np.log1p(-np.exp(-y)))
-
-
 _FUNCTIONS = {
     "exp": Monotone(RISING, np.log, 0.0),
     "neglog": Monotone(FALLING, lambda y: np.exp(-y)),
-    "softplus": Monotone(RISING, _log_expm1, 0.0),
+    "softplus": Monotone(RISING, lambda y: y + log1mexp(-y), 0.0),
     "probit": Monotone(FALLING, lambda y: special.ndtri_exp(-y), 0.0),
-    "cloglog": Monotone(FALLING, lambda y: np.log(_complement(y)), 0.0),
-    "complement": Monotone(FALLING, _complement, 0.0),
+    "cloglog": Monotone(FALLING, lambda y: np.log(-log1mexp(-y)), 0.0),
+    "complement": Monotone(FALLING, lambda y: -log1mexp(-y), 0.0),
     "square": Monotone(EVEN, np.sqrt, 0.0),
     "abs": Monotone(EVEN, lambda y: y, 0.0),
     "Tanh": Monotone(RISING, np.arctanh, -1.0, 1.0),

@@ -36,7 +36,8 @@ def _clip(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(x < low, low, np.where(x > high, high, x))
 
 
-def _log1mexp(x: np.ndarray) -> np.ndarray:
+def log1mexp(x: np.ndarray) -> np.ndarray:
+    """Return ``log(1 - exp(x))``, with all its digits."""
     return np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
@@ -48,7 +49,7 @@ _ENTRYWISE: dict[str, Kernel] = {
     "Reciprocal": partial(np.divide, 1.0),
     "Second": lambda *both: np.broadcast_arrays(*both)[1],
     "Softplus": partial(np.logaddexp, 0.0),
-    "Log1mexp": _log1mexp,
+    "Log1mexp": log1mexp,
 }
 ALONG_AXES = {
     "Softmax": special.softmax,

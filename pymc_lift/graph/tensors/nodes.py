@@ -1,7 +1,8 @@
 """A private copy of a model's graph, in which every node knows what it depends on."""
 
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -37,6 +38,11 @@ def _class_name(cls: type) -> str:
     if not ours:
         return f"{cls.__module__}.{cls.__name__}"
     return cls.__name__.replace("ScalarM", "M")
+
+
+def union(masks: Iterable[int]) -> int:
+    """Join sets of variables."""
+    return reduce(operator.or_, masks, 0)
 
 
 def op_name(op: Op) -> str:
@@ -171,10 +177,7 @@ class Graph:
 
     def mask(self, nodes: Iterable[Node]) -> int:
         """Return the free variables that any of the nodes depends on."""
-        mask = 0
-        for node in nodes:
-            mask |= self.masks[node]
-        return mask
+        return union(map(self.masks.__getitem__, nodes))
 
     def add(self, root: Node) -> Node:
         """Return the copy of an expression."""

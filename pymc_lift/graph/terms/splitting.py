@@ -13,12 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lift.graph.tensors.nodes import Node, is_scalar, kind, operands
-from pymc_lift.graph.terms.monomials import (
-    ONE,
-    Extractor,
-    Monomial,
-    multiply,
-)
+from pymc_lift.graph.terms.monomials import ONE, Extractor, Monomial, multiply
 
 _KEEP_TOTAL = ("Sum", "DimShuffle", "Reshape", "JoinDims", "SplitDims", "SpecifyShape")
 

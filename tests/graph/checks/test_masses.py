@@ -46,7 +46,7 @@ def lasso_with(condition):
 )
 def test_a_learnt_weight_without_a_constant_is_noted(add):
     (note,) = noted(add, constraints=False)
-    assert note[:3] == ("p", ("w",), False) and "normalise=True" in note.text
+    assert note[:2] == ("p", ("w",)) and "normalise=True" in note.text
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_a_constraint_is_noted_unless_the_hierarchy_only_shifts_and_stretches_it
     assert not noted(lambda x, w, m: constrain("c", pt.diff(x) >= 0), prior)
     assert not noted(lambda x, w, m: add_term("c", convex.Monotone(), x), prior)
     (note,) = noted(lambda x, w, m: constrain("c", x >= 1), prior)
-    assert note[:3] == ("c", ("w", "m"), True)
+    assert note[:2] == ("c", ("w", "m")) and "the constraint" in note.text
     assert noted(lambda x, w, m: constrain("c", pt.diff(x) >= 1), prior)[0].learnt == ("w",)
     assert not noted(lambda x, w, m: constrain("c", x >= 1), prior, constraints=False)
 
