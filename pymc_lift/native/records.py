@@ -147,7 +147,7 @@ class Record:
             if isinstance(field, _Array):
                 cls._empty[name] = field.empty
             cls._slots += 1 + getattr(kind, "ndim", 0)
-        cls._numba_type_ = _RecordType(f"pymc_lift.{cls.__name__}", fields)
+        cls._numba_type_ = _RecordType(f"{cls.__module__}.{cls.__name__}", fields)
 
     def __init__(self, **values: object) -> None:
         self.__dict__ = self._empty.copy()

@@ -181,10 +181,10 @@ def test_compiled_oracles_agree_with_the_set_in_numpy(lift, oracles):
 
 def test_settle_wants_a_finite_energy_inside_K():
     _, lifted = lifted_about([0.5, 0.5], NegativeLog(), K=Box(upper=0.9) & L2Ball())
-    assert settle(lifted, np.array([0.5, 0.25]))
+    assert settle(lifted, np.array([0.5, 0.25]), lifted.values.size)
     assert lifted.values[-1] == pytest.approx(np.log(8))
     for point in ([-0.1, 0.5], [0.95, 0.1], [0.8, 0.8], [np.nan, 0.5]):
-        assert not settle(lifted, np.array(point))
+        assert not settle(lifted, np.array(point), lifted.values.size)
 
 
 @pytest.mark.parametrize(
