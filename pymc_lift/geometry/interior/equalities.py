@@ -25,6 +25,9 @@ from pymc_lift.native.matrices import Matrix
 
 # A network is a connected group of many equalities. Its metric is dense.
 MAX_COUPLED_DIMENSIONS, MAX_COUPLED_VARIABLES, _NETWORK = 8000, 15_000, 1000
+# Its bounds often close thousands of dimensions. The search for those is dense too, but needs less.
+MAX_SEARCHED_DIMENSIONS = 11_000
+_REMEDY = "Leave out the variables that cannot vary, or sample a part of the network."
 _CHUNK_ENTRIES = 4_000_000
 _SPARSE_ENTRIES = 2_000_000
 
@@ -58,20 +61,34 @@ class Solution:
         return Walls(matrix, walls.image(self.origin), walls.names, size, walls.number, noise)
 
 
+def _networks(level: Walls) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the names of each network's rows, and its columns."""
+    if len(level) >= _NETWORK:
+        level = level[matrices.row_counts(level.matrix) > 2]
+        for rows, columns in _blocks(level.matrix):
+            if rows.size >= _NETWORK:
+                yield level.names[rows], columns
+
+
 def check_size(level: Walls) -> None:
-    """Refuse a network that is too large, before any work is done on it."""
-    if len(level) < _NETWORK:
-        return
-    level = level[matrices.row_counts(level.matrix) > 2]
-    for rows, columns in _blocks(level.matrix):
-        free = columns.size - rows.size
-        large = free > MAX_COUPLED_DIMENSIONS or columns.size > MAX_COUPLED_VARIABLES
-        if large and rows.size >= _NETWORK:
+    """Refuse a network that is too large to search, before any work is done on it."""
+    for names, columns in _networks(level):
+        surplus = columns.size - names.size
+        if surplus > MAX_SEARCHED_DIMENSIONS or columns.size > MAX_COUPLED_VARIABLES:
             raise TooLargeError(
-                f"The equalities {quote(level.names[rows])} couple {columns.size:,} variables, "
-                f"and leave at least {max(free, 0):,} dimensions. The limits are "
-                f"{MAX_COUPLED_VARIABLES:,} and {MAX_COUPLED_DIMENSIONS:,}. Leave out the "
-                "variables that cannot vary, or sample a part of the network."
+                f"The {names.size:,} equalities {quote(names)} couple {columns.size:,} variables. "
+                f"The limits are {MAX_COUPLED_VARIABLES:,} variables, and "
+                f"{MAX_SEARCHED_DIMENSIONS:,} more variables than equalities. {_REMEDY}"
+            )
+
+
+def check_dimension(level: Walls, free: np.ndarray) -> None:
+    """Refuse a network with too many ``free`` coordinates, once all equalities are removed."""
+    for names, columns in _networks(level) if free.size > MAX_COUPLED_DIMENSIONS else ():
+        if (dim := np.isin(columns, free).sum()) > MAX_COUPLED_DIMENSIONS:
+            raise TooLargeError(
+                f"The equalities {quote(names)} leave {dim:,} dimensions, and the limit is "
+                f"{MAX_COUPLED_DIMENSIONS:,}. {_REMEDY}"
             )
 
 

@@ -120,7 +120,8 @@ class HullSearch:
         hull = self.hull
         walls, start = hull.walls, hull.contract(self._start)
         hard = insist or hull.is_coupled or len(walls) > MANY_WALLS
-        if not (hard and len(walls)) or gram_entries(walls.matrix) > _GRAM_ENTRIES:
+        most = equalities.MAX_SEARCHED_DIMENSIONS**2 if hull.is_coupled else _GRAM_ENTRIES
+        if not (hard and len(walls)) or gram_entries(walls.matrix) > most:
             return start
         guess = guess_inside(walls, start)
         if guess is not None and not hull.is_coupled:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_lift.convex.target import Rows, Target
 from pymc_lift.errors import NumericalError
 from pymc_lift.geometry.interior.certificates import certify
-from pymc_lift.geometry.interior.equalities import check_size
+from pymc_lift.geometry.interior.equalities import check_dimension, check_size
 from pymc_lift.geometry.interior.hull import Hull, HullSearch
 from pymc_lift.geometry.interior.search import domain_walls, search, usable
 from pymc_lift.geometry.interior.walls import (
@@ -154,6 +154,7 @@ def _finish(target: Target, hull: Hull, guess: np.ndarray) -> Reduction:
     basis, origin, free = None, np.zeros(target.dim), np.arange(target.dim)
     if solution is not None and solution.free.size < target.dim:
         basis, origin, free = solution.basis, solution.origin, solution.free
+    check_dimension(hull.rows[hull.level & (hull.rows.number >= len(target.walls))], free)
     reduced = _restate(target, basis, origin, kept)
     reduction = Reduction(reduced, basis, origin, search(reduced, walls, guess), kept, free)
     if solution is not None:
