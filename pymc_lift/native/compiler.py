@@ -16,7 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
-from pymc_lift.native.internals import CFunc, Dispatcher, Signature, event, user_cache_dir
+from pymc_lift.native.internals import CFunc, Dispatcher, Signature, cache_root, event
 from pymc_lift.native.linkage import pipeline_options
 
 _F = TypeVar("_F", bound=Callable[..., object])
@@ -56,8 +56,7 @@ def _cache_directory() -> str:
         source = path.read_bytes()
         if any(mark in source for mark in _MARKS):
             digest.update(source)
-    root = numba.config.CACHE_DIR or user_cache_dir("numba", appauthor=False)
-    return os.path.join(root, f"pymc-lift-{digest.hexdigest()[:16]}")
+    return os.path.join(cache_root(), f"pymc-lift-{digest.hexdigest()[:16]}")
 
 
 def _enable_caching(function: Dispatcher | CFunc) -> None:
@@ -79,16 +78,25 @@ def compiled(function: _F) -> _F:
     return cast(_F, dispatcher)
 
 
-def compile_callback(function: Callable[..., object], cached: bool = True) -> CFunc:
-    """Compile to a C function, which has an ``address``. The annotations give its types."""
+def as_callback(function: Callable[..., object]) -> CFunc:
+    """Return a C function that is yet to be compiled. The annotations give its types."""
     kinds = dict(inspect.get_annotations(function))
     result = _PLAIN_TYPES[kinds.pop("return", None)]
     arguments = tuple(_PLAIN_TYPES.get(kind) or kind._numba_type_ for kind in kinds.values())
-    callback = CFunc(function, (arguments, result), {}, dict(_FLAGS), **_PIPELINE)
-    if cached:
-        _enable_caching(callback)
+    return CFunc(function, (arguments, result), {}, dict(_FLAGS), **_PIPELINE)
+
+
+def compile_callback(function: Callable[..., object]) -> CFunc:
+    """Compile to a C function, which has an ``address`` and is cached on disk."""
+    callback = as_callback(function)
+    _enable_caching(callback)
     callback.compile()
     return callback
+
+
+def keeps_callees_private() -> bool:
+    """Tell whether compiled code is safe from others' functions of the same name."""
+    return bool(_PIPELINE)
 
 
 class _Notice(event.Listener):

@@ -4,12 +4,16 @@ An upgrade that moves one of them fails here, at import. `linkage` also override
 and falls back if they have changed.
 """
 
+import numba
+
 try:
-    from numba.core import cgutils, codegen, compiler, event
+    from numba.core import cgutils, codegen, compiler, event, serialize
     from numba.core.base import BaseContext
     from numba.core.ccallback import CFunc
+    from numba.core.compiler_lock import global_compiler_lock
     from numba.core.datamodel import DataModelManager
     from numba.core.dispatcher import Dispatcher
+    from numba.core.registry import cpu_target
     from numba.core.typing import Context, Signature
     from numba.core.typing.templates import AttributeTemplate
     from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
@@ -37,5 +41,41 @@ __all__ = [
     "make_array",
     "populate_array",
     "trailing_zeros",
-    "user_cache_dir",
 ]
+
+
+def cache_root() -> str:
+    """Return the folder in which Numba keeps what it cannot keep beside its source."""
+    return numba.config.CACHE_DIR or user_cache_dir("numba", appauthor=False)
+
+
+def processor() -> tuple[str, ...]:
+    """Return what Numba compiles for."""
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
+def compile_with_result(callback: CFunc) -> compiler.CompileResult:
+    """Compile a callback, and return the result that holds its machine code."""
+    with global_compiler_lock:
+        return callback._compile_uncached()
+
+
+def pickled(result: compiler.CompileResult) -> bytes | None:
+    """Return a result as Numba caches it, unless its code holds addresses of this process."""
+    with global_compiler_lock:
+        if result.lifted or result.library.has_dynamic_globals:
+            return None
+        return serialize.dumps(result._reduce())
+
+
+def rebuilt(parts: tuple) -> compiler.CompileResult:
+    """Load what `pickled` gave, once it is unpickled."""
+    with global_compiler_lock:
+        cpu_target.target_context.refresh()
+        return compiler.CompileResult._rebuild(cpu_target.target_context, *parts)
+
+
+def entry_address(result: compiler.CompileResult) -> int:
+    """Return where a callback's C function starts."""
+    with global_compiler_lock:
+        return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)

@@ -9,7 +9,7 @@ from numba.core.codegen import CPUCodeLibrary
 
 import pymc_lift
 from pymc_lift.native import compiler, linkage
-from pymc_lift.native.compiler import compile_callback
+from pymc_lift.native.compiler import as_callback
 from pymc_lift.native.linear import Operator, add_adjoint, add_image
 
 
@@ -21,7 +21,8 @@ def round_trip(operator: Operator):
 @pytest.mark.skipif(not compiler._PIPELINE, reason="this Numba is compiled for plainly")
 def test_machine_code_shares_no_callee():
     """A shared callee would make a seed's draws depend on what the process had loaded."""
-    code = compile_callback(round_trip, cached=False).inspect_llvm()
+    (callback := as_callback(round_trip)).compile()
+    code = callback.inspect_llvm()
     linkages = re.findall(r"^define (\w+) .*@_ZN9pymc_lift", code, re.MULTILINE)
     assert set(linkages) == {"internal"}
 

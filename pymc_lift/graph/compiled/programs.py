@@ -19,13 +19,13 @@ from pymc_lift.convex.guard import ANSWERED, EXCEPTION, RAISED
 from pymc_lift.convex.oracle import Oracle
 from pymc_lift.graph.compiled.gradients import NoGradient, gradient, joined
 from pymc_lift.graph.compiled.inquest import Inquest
+from pymc_lift.graph.compiled.keys import key_of
 from pymc_lift.graph.compiled.recipes import Blank, Recipe, cut
 from pymc_lift.graph.compiled.vectorised import vectorised_mode
 from pymc_lift.graph.model.factors import summary
 from pymc_lift.graph.tensors.internals import numba_function
 from pymc_lift.graph.tensors.nodes import Node
-from pymc_lift.native.compiler import compile_callback
-from pymc_lift.native.internals import CFunc
+from pymc_lift.native import store
 from pymc_lift.native.settings import warning_filter
 
 _IN_PYTHON = "Numba will use object mode"
@@ -90,22 +90,33 @@ class Program:
         blanks = {settings: Blank("given", (self.settings,), "float64")} | blanks
         return _from_vectors(blanks, [pt.stack(head).astype("float64"), slope])
 
+    @cached_property
+    def _key(self) -> str | None:
+        return key_of(self.recipe, self.objective.__name__, self.settings)
+
+    @cached_property
+    def _stored(self) -> store.MachineCode | None:
+        return store.load(self._key)
+
     @property
     def has_gradient(self) -> bool:
         """Whether PyTensor can differentiate it."""
-        return self._graph is not None
+        with _lock:
+            return self._stored is not None or self._graph is not None
 
     def _compile(self, mode: Mode | str | None) -> Kernel:
         assert self._graph is not None
         return compile_function(*self._graph, mode=mode, on_unused_input="ignore")
 
     @cached_property
-    def _code(self) -> CFunc | Kernel:
+    def _code(self) -> store.MachineCode | Kernel:
+        if self._stored:
+            return self._stored
         with warning_filter("ignore"):
             try:
                 with warning_filter("error", _IN_PYTHON):
                     kernel = numba_function(self._compile(vectorised_mode()))
-                    return compile_callback(_native(kernel), cached=False)
+                    return store.compile_and_keep(_native(kernel), self._key)
             except Exception as error:  # PyTensor and Numba decline an Op in many ways
                 _log.info(
                     "Numba cannot compile an Op of this model, so it runs slowly in Python "
@@ -117,10 +128,11 @@ class Program:
     def address(self) -> int | None:
         """Where the formula starts, unless an Op needs Python. The first use compiles."""
         with _lock:
-            return self._code.address if isinstance(self._code, CFunc) else None
+            return self._code.address if isinstance(self._code, store.MachineCode) else None
 
     def answer(self, oracle: Oracle) -> None:
         """Be the formula, in Python. An exception of the user's own stops the run."""
+        assert not isinstance(self._code, store.MachineCode)
         try:
             with _lock, np.errstate(all="ignore"):
                 head, oracle.slope[:] = self._code(oracle.z.copy(), oracle.params[0])
