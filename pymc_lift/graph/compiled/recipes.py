@@ -28,6 +28,7 @@ from pymc_lift.graph.tensors.nodes import (
 
 # Integer arrays up to this size are shapes and axes, which must be known when compiling.
 _SHORT = 8
+_ARITHMETIC = ("Dot", "Mul", "Add", "Sub", "TrueDiv")
 
 
 class Blank(NamedTuple):
@@ -157,6 +158,10 @@ class Writer:
         order: dict[Node, None] = {}
         for node in walk(outputs, order.__contains__, needs):
             order[node] = None
+        steps = [n for n in order if n.owner and not (n in meanings or self._is_given(n))]
+        # Whole numbers that only ever meet real ones are passed as real, which saves converting.
+        counting = (n for n in steps if not (is_real(n) and op_name(n.owner.op) in _ARITHMETIC))
+        self._whole = {given for node in counting for given in operands(node)} | set(outputs)
         self.used = [node for node in inputs if node in order]
         for node in self.used:
             blank = Blank("z", values.shape(node), "float64")
@@ -211,7 +216,8 @@ class Writer:
             constant = node.type.make_constant(node.type.filter(value, allow_downcast=True))
         elif self._is_passed(node, value := np.asarray(value)):
             self.given.append(node)
-            blank = Blank("given", value.shape, "float64" if is_real(node) else node.dtype)
+            stays_whole = node in self._whole and not is_real(node)
+            blank = Blank("given", value.shape, node.dtype if stays_whole else "float64")
             return self._add([node], blank, blank)
         else:
             constant = pt.constant(np.array(value, "float64" if is_real(node) else node.dtype))
