@@ -29,7 +29,7 @@ class Exponential(Function):
 
     label = "exponential"
     evaluate = _evaluate
-    separable = True
+    separable = smooth = True
 
     def curvature(self, z: np.ndarray) -> np.ndarray:
         """Return the second derivative, kept from vanishing in the tail."""

@@ -55,10 +55,14 @@ def faces_of(target: Target, metric_kind: int = WHITE) -> dict[str, list[int]]:
     act by kicks instead. A term whose weight moves can only if the metric follows it.
     """
     follows = metric_kind == SPARSE_ROOT
+    # A linear term balances the rest of its factor. Apart, each would be a large force.
+    rough = {term.names for term in target.terms if term.names and not term.function.smooth}
 
     def face(term: Term) -> str:
         if not (target.remainder or follows):
             return term.role
+        if type(term.function) is Total and term.names in rough:
+            return "h"
         return "f" if term.function.smooth and (follows or term.slot is None) else "h"
 
     faces = {name: [k for k, t in enumerate(target.terms) if face(t) == name] for name in "hf"}
