@@ -17,7 +17,7 @@ from pymc_lift.convex.lifting.packing import Packing
 from pymc_lift.convex.oracle import VALUE
 from pymc_lift.geometry.metric.sparsity import is_box
 from pymc_lift.kernel.flight.billiard.ball import BACK_OFF, Ball, add_in_play, ball, respond
-from pymc_lift.kernel.flight.billiard.box import box, drift_in_box
+from pymc_lift.kernel.flight.billiard.box import box, drift_in_box, take_out_gravity
 from pymc_lift.kernel.flight.billiard.coasting import coast, take_tangents
 from pymc_lift.kernel.flight.billiard.curved import curved_walls, drift_among_walls
 from pymc_lift.kernel.flight.billiard.kinks import reset_slopes
@@ -94,16 +94,18 @@ def dynamics(
     if treatment == Treatment.LEANS:
         lean(own, packing)
     found = Dynamics(current=current, ball=own, n_bounced=n_bounced, slopes=np.ones(len(faces)))
-    if packing.target.curved:
-        found.drift, found.drifter = drift_among_walls.address, curved_walls(own, current.remainder)
-    elif not faces and _is_diagonal(problem.metric) and is_box(packing.target.walls):
-        found.drift, found.drifter = drift_in_box.address, box(own, packing.target.walls)
-    else:
-        found.drift, found.drifter = coast.address, own
     forces = [remainder_force(own.point, current)] if packing.target.remainder else []
     if treatment.kicks:
         forces.append(face_force(own.point, problem, packing.surrogate))
         found.kicked = forces[-1].part  # type: ignore[assignment]
+    if packing.target.curved:
+        found.drift, found.drifter = drift_among_walls.address, curved_walls(own, current.remainder)
+    elif not faces and _is_diagonal(problem.metric) and is_box(packing.target.walls):
+        found.drift, found.drifter = drift_in_box.address, box(own, packing.target)
+        if forces:
+            forces.append(Force(add=take_out_gravity.address, part=found.drifter))
+    else:
+        found.drift, found.drifter = coast.address, own
     found.forces = forces
     return found
 
