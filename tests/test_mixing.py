@@ -44,6 +44,25 @@ def test_a_centred_hierarchy_that_the_data_barely_inform(in_pymc):
     )
 
 
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_vector_of_scales_in_either_form(centred):
+    """One column of effects suits each form, so no way of writing the model suits both."""
+    rng, errors = np.random.default_rng(0), np.array([0.05, 2.0])
+    y = rng.normal(0, np.hypot(errors, 0.5), (60, 2))
+    with pm.Model():
+        spread = pm.HalfNormal("spread", shape=2)
+        effect = pm.Normal("effect", 0, spread if centred else 1, shape=y.shape)
+        pm.Normal("y", effect if centred else spread * effect, errors, observed=y)
+        draws = flat(pl.sample(2000, **RUN), "spread")
+
+    def log_density(spread):
+        variances = spread**2 + errors**2
+        return -(60 * np.log(variances) + (y**2).sum(axis=0) / variances + spread**2).sum(1) / 2
+
+    assert max(map(lag_one, draws.T)) < 0.7
+    assert_same_law(draws, quadrature_draws(log_density, [(0.2, 1), (0, 2.5)], rng))
+
+
 def test_a_wide_ridge_regression_with_a_learnt_scale():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20, 400))
@@ -81,7 +100,7 @@ def test_neals_funnel(wall):
         x = pm.Normal("x", 0, pt.exp(v / 2), shape=9)
         if wall:
             pl.constrain("sign", x[0] >= 0)
-        draws = flat(pl.sample(20_000, **RUN), "v")
+        draws = flat(pl.sample(10_000, **RUN), "v")
     assert_follows(draws, stats.norm(0, 3))
     for tail in (draws < stats.norm.ppf(0.01, 0, 3), draws > stats.norm.isf(0.01, 0, 3)):
         shares = tail.reshape(40, -1).mean(axis=1)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from itertools import cycle
 
 import numba
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_lift.kernel.proximal.iteration import transition_for
 from pymc_lift.kernel.snapshot import Position, Snapshot
 from pymc_lift.kernel.state.current import place
 from pymc_lift.kernel.tuning.adaptation import Adaptation
+from pymc_lift.kernel.tuning.expansions import expand_at
 from pymc_lift.kernel.tuning.observers import control, log_draw, watch_flight
 from pymc_lift.kernel.tuning.repertoire import Repertoire
 from pymc_lift.native.compiler import GENERATOR, announce_compilation
@@ -57,6 +59,11 @@ class Engine:
         oracles += [own.oracle for own in self.packing.terms]
         self._oracles = list(zip(terms, oracles, strict=True))
         self._smooth = self._oracles[: len(white.remainder) + len(white.curved)]
+        carry = repertoire.carry
+        self._expansion = carry.expansion if carry and carry.held.size else None
+        if self._expansion:
+            oracles = [own.oracle for own in self._expansion.remainder.terms]
+            self._smooth += zip(white.remainder, oracles, strict=True)
 
     def failures(self) -> list[Failure]:
         """List what could not be computed while no adaptation observed."""
@@ -71,13 +78,14 @@ class Engine:
             self.packing.set_offsets(*self.frame.offsets(target))
             for moving in current.weights.terms:
                 moving.constant = target.terms[moving.term.index].constant
-            for (_, oracle), term in zip(
-                self._smooth, target.remainder + target.curved, strict=True
-            ):
+            terms = cycle(target.remainder + target.curved)  # an expansion repeats the remainder
+            for (_, oracle), term in zip(self._smooth, terms, strict=False):
                 oracle.params = term.function.table(term.offset.size)
         current.weights.given[:] = snapshot.weights
         current.weights.logs[:] = logs
         self.chain.turn = self.chain.repeat = 0
+        if self._expansion:
+            expand_at(self._expansion, y[self._expansion.held])
         where = place(current, y)
         self.raise_if_failed()
         return where

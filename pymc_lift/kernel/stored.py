@@ -10,7 +10,7 @@ from pymc_lift.geometry.metric.metrics import BANDED, DENSE, DIAGONAL, METRICS
 from pymc_lift.geometry.metric.stiffness import Stiffness
 from pymc_lift.kernel.flight.dynamics import Treatment
 from pymc_lift.kernel.flight.move import Rule
-from pymc_lift.kernel.tuning.settings import Tuning
+from pymc_lift.kernel.tuning.settings import Trial, Tuning
 
 VERSION = 3  # the first two have no number, and differ only in fields that were added
 _FIRST_DEFAULTS: dict[str, Any] = {"target_accept": 0.85, "finished": False, "has_stand_in": False}
@@ -34,6 +34,7 @@ def store_tuning(tuning: Tuning) -> dict[str, Any]:
         "structure": tuning.metric.structure,
         "treatment": str(tuning.treatment),
         "rule": str(tuning.rule),
+        "trial": str(tuning.trial),
     }
 
 
@@ -72,4 +73,5 @@ def load_tuning(state: Saved) -> Tuning | None:
     fields["stiffness"] = Stiffness(**fields["stiffness"])
     fields["treatment"] = Treatment(fields["treatment"])
     fields["rule"] = Rule(fields["rule"])
+    fields["trial"] = Trial(fields.get("trial", Trial.UNTRIED))
     return Tuning(**fields)

@@ -19,6 +19,10 @@ from pymc_lift.native.compiler import compiled, inlined
 from pymc_lift.native.linear import add, add_rows, clear, dot
 from pymc_lift.native.records import Indices, Record, Table, Vector
 
+HESSIAN_PART = 1  # of a precision that has a remainder's Hessian
+# What is added to a diagonal of about one, while a Hessian leaves it indefinite.
+_FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 0.01, 4.0, 1e30
+
 
 class SparseRoot(Record):
     """The precision is a sum of parts, and part g is multiplied by ``multipliers[g]``.
@@ -27,7 +31,8 @@ class SparseRoot(Record):
     has ``entries[g]`` in the factor's pattern and ``diagonals[g]``. Dense row j is in part
     ``owners[j]``, and is orthogonal to all before it but the first ``overlaps[j]``.
 
-    The ``axes`` of S and then of C have unit length. ``version`` counts the factorisations.
+    The ``axes`` of S and then of C have unit length. ``version`` counts the factorisations. The
+    latest added ``shift`` to the diagonal, to make it definite.
     """
 
     slots: Indices
@@ -43,6 +48,7 @@ class SparseRoot(Record):
     deviations: Vector
     axes: Table
     stretches: Vector
+    shift: float
     version: int
 
 
@@ -64,6 +70,30 @@ def _divide(divisors: Vector, vector: Vector) -> None:
 
 
 @compiled
+def _is_definite(root: SparseRoot, shift: float) -> bool:
+    """Sum the parts, and try to factorise them."""
+    factor = root.factor
+    clear(factor.values)
+    factor.pivots[:] = root.shift = shift
+    add_rows(root.entries, root.multipliers, factor.values)
+    add_rows(root.diagonals, root.multipliers, factor.pivots)
+    return factorise(factor)
+
+
+@compiled
+def _factorise(root: SparseRoot) -> None:
+    """Factorise, with a shift if need be. That is doubled, to keep clear of a singular matrix."""
+    if _is_definite(root, 0.0):
+        return
+    shift = _FIRST_SHIFT
+    while shift < _LAST_SHIFT and not _is_definite(root, shift):
+        shift *= _SHIFT_GROWTH
+    if not _is_definite(root, 2.0 * shift):
+        clear(root.factor.values)
+        root.factor.pivots[:] = 1.0
+
+
+@compiled
 def follow_weights(root: SparseRoot, ratios: Vector) -> None:
     """Factorise for these ratios of the weights to their references, unless that is done."""
     is_new = root.version == 0
@@ -75,11 +105,7 @@ def follow_weights(root: SparseRoot, ratios: Vector) -> None:
         return
     root.version += 1
     factor = root.factor
-    clear(factor.values)
-    clear(factor.pivots)
-    add_rows(root.entries, root.multipliers, factor.values)
-    add_rows(root.diagonals, root.multipliers, factor.pivots)
-    factorise(factor)
+    _factorise(root)
     for i in range(factor.pivots.size):
         root.deviations[i] = 1.0 / np.sqrt(factor.pivots[i])
     for j in range(root.owners.size):
@@ -95,6 +121,22 @@ def follow_weights(root: SparseRoot, ratios: Vector) -> None:
         shrink = 1.0 / np.sqrt(square) if square > 0.0 else 0.0
         for i in range(axis.size):
             axis[i] *= shrink
+
+
+@compiled
+def add_product(root: SparseRoot, part: int, factor: float, vector: Vector, out: Vector) -> None:
+    """Add a multiple of one part of the precision, at its reference weight, times a vector."""
+    starts, columns = root.factor.starts.view(np.uint64), root.factor.columns.view(np.uint64)
+    entries, diagonal = root.entries[part], root.diagonals[part]
+    for i in range(diagonal.size):
+        total, given = diagonal[i] * vector[i], factor * vector[i]
+        for entry in range(starts[i], starts[i + 1]):
+            total += entries[entry] * vector[columns[entry]]
+            out[columns[entry]] += entries[entry] * given
+        out[i] += factor * total
+    for j in range(root.owners.size):
+        if root.owners[j] == part:
+            add(factor * dot(root.rows[j], vector), root.rows[j], out)
 
 
 @compiled

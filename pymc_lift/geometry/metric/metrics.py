@@ -9,7 +9,7 @@ import numpy as np
 from pymc_lift.convex.lifting.metric import BAND, SPARSE_ROOT, WHITE, PackedMetric
 from pymc_lift.convex.lifting.sparse import SparseRoot, follow_weights
 from pymc_lift.native import matrices
-from pymc_lift.native.cholesky import Factor
+from pymc_lift.native.cholesky import allocate_factor
 from pymc_lift.native.matrices import Matrix
 
 # The structures that a precision can be given.
@@ -151,6 +151,11 @@ class BandedMetric(OrderedMetric):
         return PackedMetric(kind=BAND, band=self.band) if self.band.size else super().pack()
 
 
+def factor_work(columns: np.ndarray, n_rows: int) -> int:
+    """Return the products that it takes to factorise a pattern, beside so many dense rows."""
+    return int(np.sum(np.bincount(columns) ** 2) // 2 + (1 + n_rows) * columns.size)
+
+
 @dataclass(frozen=True, eq=False)
 class SparseMetric(OrderedMetric):
     """A precision that is sparse but for some rows, and follows the moving weights.
@@ -174,6 +179,11 @@ class SparseMetric(OrderedMetric):
     stretches: np.ndarray
 
     @property
+    def work(self) -> int:
+        """The products that a factorisation takes."""
+        return factor_work(self.columns, len(self.rows))
+
+    @property
     def is_diagonal(self) -> bool:
         """Whether no coordinate is coupled to another."""
         return not (self.columns.size or len(self.rows) or len(self.axes))
@@ -184,14 +194,12 @@ class SparseMetric(OrderedMetric):
 
     def pack(self) -> PackedMetric:
         """Return fresh records, factorised at the reference weights."""
-        pivots, work, deviations = np.zeros((3, self.units.size))
-        pattern = {"starts": self.starts, "columns": self.columns}
         shared = "slots", "powers", "entries", "diagonals", "rows", "owners", "overlaps", "spreads"
         root = SparseRoot(
             **{name: getattr(self, name) for name in shared},
             multipliers=np.zeros(self.slots.size),
-            factor=Factor(**pattern, values=np.zeros(self.columns.size), pivots=pivots, work=work),
-            deviations=deviations,
+            factor=allocate_factor(self.starts, self.columns),
+            deviations=np.zeros(self.units.size),
             axes=np.vstack([self.rows, self.axes]),
             stretches=np.append(np.ones(len(self.rows)), self.stretches),
         )

@@ -13,7 +13,7 @@ from pymc_lift.convex.lifting.metric import apply_inverse_metric
 from pymc_lift.convex.lifting.sparse import solve_root
 from pymc_lift.convex.target import Term
 from pymc_lift.geometry.gram import cross, gram_entries
-from pymc_lift.geometry.metric.metrics import SparseMetric
+from pymc_lift.geometry.metric.metrics import SparseMetric, factor_work
 from pymc_lift.geometry.metric.precision import Roots, squares
 from pymc_lift.geometry.metric.triangles import is_accurate
 from pymc_lift.native import matrices
@@ -27,6 +27,7 @@ _HUB = 10  # times the root of the dimension, the neighbours of what goes last (
 _PASSES, _FREE_WORK = 10, 5000
 _VECTORISED = 0.2  # the cost of a dense product, beside a sparse one
 _WINDOW = 100  # draws that one factorisation serves, if no weight moves
+_ROUNDING = 1e-13  # of a unit diagonal, which a compressed term leaves where its rows had zeros
 _UNSEEN = 1e-6  # the share of a diagonal entry that stands in where only dense rows have any
 
 
@@ -38,6 +39,7 @@ class Power(NamedTuple):
 
 
 FIXED = Power(0, 0.0)
+_HESSIAN = Power(-1, 0.0)  # also fixed, but a part of its own, so that it can be rewritten
 
 
 def power_of(term: Term) -> Power:
@@ -131,19 +133,25 @@ def sparse_metric(
     The leading roots follow their ``terms``' weights. The others and the ``hessian`` are fixed.
     """
     dim = roots[0].shape[1]
-    hessian = sparse.csr_array((dim, dim) if hessian is None else hessian)
-    diagonal = np.sum([squares(root) for root in roots], axis=0) + np.abs(hessian.diagonal())
+    diagonal = np.sum([squares(root) for root in roots], axis=0)
+    if hessian is not None:
+        diagonal = diagonal + np.abs(hessian.diagonal())
     units = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     short, long = _split([matrices.scale_columns(root, units) for root in roots], dim)
     if sum(gram_entries(root) for root in short if root.shape[0]) > _MOST_ENTRIES:
         return None
     grams: dict[Power, sparse.csr_array] = defaultdict(lambda: sparse.csr_array((dim, dim)))
     blocks: dict[Power, np.ndarray] = defaultdict(lambda: np.zeros((0, dim)))
-    grams[FIXED] = matrices.scale_rows(matrices.scale_columns(hessian, units), units)
+    grams[FIXED] = sparse.csr_array((dim, dim))
+    if hessian is not None:
+        scaled = matrices.scale_columns(sparse.csr_array(hessian), units)
+        grams[_HESSIAN] = matrices.scale_rows(scaled, units)
     for k, (root, rows) in enumerate(zip(short, long, strict=True)):
         power = power_of(terms[k]) if k < len(terms) else FIXED
         grams[power] += sparse.csr_array(cross(root) if root.shape[0] else (dim, dim))
         blocks[power] = np.vstack([blocks[power], rows])
+    for gram in grams.values():
+        gram.data[np.abs(gram.data) < _ROUNDING] = 0.0
     pattern = sparse.csr_array(sum(abs(gram) for gram in grams.values()) > 0, dtype=float)
     order = _order(pattern)
     filled = _factor_pattern(pattern[order][:, order], int(min(most_work, _MOST_ENTRIES, dim**2)))
@@ -154,9 +162,7 @@ def sparse_metric(
         gram.eliminate_zeros()
     diagonals = np.array([gram.diagonal() for gram in ordered])
     diagonals[0] += np.where(diagonals.any(axis=0), 0.0, np.where(diagonal[order], _UNSEEN, 1.0))
-    counts = np.diff(filled.indptr)
-    n_rows = sum(map(len, blocks.values()))
-    if counts[filled.indices].sum() + (1 + n_rows) * filled.nnz > most_work:
+    if factor_work(filled.indices, sum(map(len, blocks.values()))) > most_work:
         return None
     no_rows, no_numbers = np.zeros((0, dim)), np.zeros(0)
     metric = SparseMetric(

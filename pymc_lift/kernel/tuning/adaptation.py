@@ -17,7 +17,7 @@ from pymc_lift.kernel.tuning import observers
 from pymc_lift.kernel.tuning.estimator import Estimator
 from pymc_lift.kernel.tuning.observers import Controller, Observer, observer
 from pymc_lift.kernel.tuning.repertoire import Repertoire
-from pymc_lift.kernel.tuning.settings import Tuning
+from pymc_lift.kernel.tuning.settings import Trial, Tuning
 from pymc_lift.kernel.tuning.stretches import find_stretches
 from pymc_lift.kernel.tuning.window import Window, autocorrelation
 
@@ -26,7 +26,9 @@ from pymc_lift.kernel.tuning.window import Window, autocorrelation
 _GROWTH, _SLOW_GROWTH, _SETTLED = 2.0, 1.3, 3.0
 _STEADY = 0.3  # the root mean square change in their logarithms that is only noise
 _SLOWEST_SCALE = 0.7  # an autocorrelation with which another window may find a better stretch
+_SEARCHING_DRAWS = 150  # before a window, after which more windows seldom speed a scale up
 _STRETCH_DRAWS = 40  # in a window that can tell which scales are slow
+_TRIAL_WINDOW = 50  # after hyperparameters are held or let go, which makes the last ones useless
 _TRANSIENT = 4  # while the metric is far off, one part in so many of a window is left out
 _WINDOW_ENTRIES, _LEAST_ROWS = 6_000_000, 8  # 48 MB, which keeps only the last of a large window
 _TRUST = 0.2  # of the draws before a window, which a controller remembers in it
@@ -133,8 +135,13 @@ class Adaptation:
         tuning.is_tuned = bool(mixed and steady and estimator.options.flights)
         tuning.windows += 1
         tuning.elapsed += tuning.window_length
-        tuning.divergences, tuning.lengths = 0, np.zeros(2)
+        tuning.divergences = tuning.gradients = 0
+        tuning.lengths = np.zeros(2)
         tuning.window_length = int(tuning.window_length * (_GROWTH if settled else _SLOW_GROWTH))
+        if tuning.trial.holds != before.trial.holds:
+            tuning.window_length = _TRIAL_WINDOW
+        elif tuning.trial in (Trial.FITTED, Trial.DOUBTED):
+            tuning.window_length = 2 * _TRIAL_WINDOW
         self.table, self.age = np.zeros((0, 0)), 0
 
     def _follow_scales(
@@ -155,4 +162,4 @@ class Adaptation:
         is_new = len(tuning.stretches) > len(before.stretches) or bool(
             tuning.carry and not before.carry
         )
-        return not (is_new or is_slow)
+        return not (is_new or (is_slow and tuning.elapsed < _SEARCHING_DRAWS))

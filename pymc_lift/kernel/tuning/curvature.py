@@ -23,7 +23,7 @@ from pymc_lift.kernel.flight.move import Rule
 from pymc_lift.kernel.flight.surrogate import SurrogateFrame, fit_quadratic
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.snapshot import Snapshot
-from pymc_lift.kernel.tuning.carries import fit_carry, mean_forces
+from pymc_lift.kernel.tuning.carries import fit_carry, mean_forces, patience_for
 from pymc_lift.kernel.tuning.estimator import FULL_JITTER, Estimator
 from pymc_lift.kernel.tuning.settings import Tuning
 from pymc_lift.kernel.tuning.window import (
@@ -130,7 +130,8 @@ def _follow_scales(tuning: Tuning, target: Target, frame: Frame, window: Window)
         return
     if not isinstance(tuning.metric, SparseMetric):
         roots = tuning.stiffness.roots(target)
-        metric = sparse_metric(roots, target.terms, work_allowed(roots, target.terms))
+        allowed = patience_for(window, tuning.carry) * work_allowed(roots, target.terms)
+        metric = sparse_metric(roots, target.terms, allowed)
         if metric is None or not is_sound(metric):
             return
         tuning.metric = metric

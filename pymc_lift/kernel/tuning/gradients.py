@@ -9,6 +9,7 @@ from pymc_lift.convex.lifting.packing import faces_of
 from pymc_lift.convex.scale import Scale, weights_at
 from pymc_lift.convex.target import Target
 from pymc_lift.geometry.metric.frame import Frame
+from pymc_lift.geometry.metric.hyperparameters import are_small
 from pymc_lift.geometry.metric.metrics import DiagonalMetric, Metric, SparseMetric
 from pymc_lift.geometry.metric.precision import squares
 from pymc_lift.geometry.metric.scores import fit_scores
@@ -19,8 +20,9 @@ from pymc_lift.kernel.flight.trajectory import MAX_STEPS
 from pymc_lift.kernel.options import Options
 from pymc_lift.kernel.snapshot import Snapshot
 from pymc_lift.kernel.tuning.estimator import Estimator
-from pymc_lift.kernel.tuning.settings import Tuning
+from pymc_lift.kernel.tuning.settings import Trial, Tuning
 from pymc_lift.kernel.tuning.structure import Seen, Structure, scores_at, work_of
+from pymc_lift.kernel.tuning.trial import review_trial
 from pymc_lift.kernel.tuning.window import (
     TELLING_DRAWS,
     Window,
@@ -44,6 +46,7 @@ _MOST_GROWTH = 1.3  # of a duration that is about right
 _TARGET_ACCEPT, _MOST_CAUTIOUS = 0.8, 0.975
 _RARE = 0.002  # a share of divergences that needs no shorter step
 _PROBES, _PROBE_LENGTH = 4, 1e-6  # differences of the gradient, over this part of a guessed width
+_CHANCE = 3.0  # over the draws, a squared correlation that a slow chain shows by chance
 _EXTREME = 1e100  # a precision or its inverse, whose square is still finite
 _RUN_AWAY = 1e50
 
@@ -60,10 +63,16 @@ def _treatment(target: Target, metric: Metric) -> Treatment:
 
 
 def _wall_roots(target: Target, window: Window) -> matrices.Matrix:
-    """Return a root of the precision that the walls add, by how near the draws come to them."""
-    variance = window.walls.var(axis=0)
-    nearness = np.exp(-0.5 * window.walls.mean(axis=0) ** 2 / variance) / variance
-    return matrices.scale_rows(target.walls.matrix, np.sqrt(np.nan_to_num(nearness)))
+    """Return a root of the precision that the walls add, by how near the draws come to them.
+
+    Walls that move together bound one direction, and so share one wall's precision.
+    """
+    mean, deviation, count = window.walls.mean(axis=0), window.walls.std(axis=0), len(window.walls)
+    nearness = np.nan_to_num(np.exp(-0.5 * (mean / deviation) ** 2))
+    white = np.nan_to_num((window.walls - mean) / deviation) / np.sqrt(count)
+    company = np.einsum("ik,ik->k", (white * nearness) @ white.T @ white, white)
+    nearness /= np.maximum(company - _CHANCE * nearness.sum() / count, 1.0)
+    return matrices.scale_rows(target.walls.matrix, np.nan_to_num(np.sqrt(nearness) / deviation))
 
 
 def _choose_rule(tuning: Tuning) -> None:
@@ -77,13 +86,24 @@ def _choose_rule(tuning: Tuning) -> None:
             tuning.usual_duration = max(tuning.usual_duration, _SHARE_OF_TURN * np.exp(mean))
 
 
-def _tune_duration(tuning: Tuning, u: np.ndarray, window: Window) -> None:
+def _slowest(draws: np.ndarray, given: np.ndarray) -> float:
+    """Return the largest autocorrelation, unless it may come from what flights take as given."""
+    slowest = largest_autocorrelation(draws)
+    is_inherited = given.size and autocorrelation(given).max() > slowest
+    return min(slowest, _USUAL) if is_inherited else slowest
+
+
+def _tune_duration(tuning: Tuning, slowest: float) -> None:
     """Lengthen flights while the slowest coordinate remembers the last draw, or shorten them."""
-    slowest = largest_autocorrelation(np.hstack([u, window.y]))
-    if window.logs.size and autocorrelation(window.logs).max() > slowest:
-        slowest = min(slowest, _USUAL)  # what comes from a scale is no reason for long flights
     longer = tuning.usual_duration * np.exp(_LENGTHENING * (slowest - _USUAL))
     tuning.usual_duration = float(np.clip(longer, _DURATION, _LONGEST))
+
+
+def _forget_flights(tuning: Tuning, rule: Rule, target_accept: float | None) -> None:
+    """Begin afresh the settings that were learnt on flights of another kind."""
+    tuning.rule, tuning.step_size = rule, _FIRST_STEP_SIZE
+    tuning.target_accept = target_accept or _TARGET_ACCEPT
+    tuning.duration = tuning.usual_duration = _DURATION
 
 
 class GradientEstimator(Estimator):
@@ -95,7 +115,8 @@ class GradientEstimator(Estimator):
         self, survey: Survey, options: Options, scales: Sequence[Scale], reshapes: bool
     ) -> None:
         super().__init__(survey, options, scales, reshapes)
-        self._structure = Structure()
+        reduction = survey.reduction
+        self._structure = Structure(reduction.contract(are_small(survey.labels)))
 
     def _first_metric(self, target: Target, u: np.ndarray) -> DiagonalMetric:
         slack, gradient = -target.walls.image(u), _gradient(target, u)
@@ -115,7 +136,7 @@ class GradientEstimator(Estimator):
         """Return a tuning whose metric comes from the curvature at ``u``."""
         target = snapshot.target.reweighted(weights)
         metric = self._first_metric(target, u)
-        self._structure = Structure()
+        self._structure = Structure(self._structure.is_small)
         return Tuning(
             centre=u,
             stiffness=self.survey.stiffness,
@@ -148,40 +169,49 @@ class GradientEstimator(Estimator):
         target = snapshot.target.reweighted(tuning.reference)
         u = frame.centre + frame.metric.to_u(window.y)
         tuning.centre = window.middle(u)
+        moving = [weights_at(snapshot.weights, self.scales, logs) for logs in window.logs]
+        ratios = np.array(moving) / np.where(tuning.reference, tuning.reference, 1.0)
         with np.errstate(all="ignore"):
-            self._refine_metric(tuning, snapshot, target, frame, window, u)
+            gradients = frame.metric.gradient_to_u(window.gradients)
+            seen = Seen(u, gradients, ratios, _wall_roots(target, window))
+            slowest = self._refine_metric(tuning, snapshot, window, seen)
         extent = np.abs(tuning.centre) + tuning.metric.standard_deviations()
         self.refuse_spread(~(extent < _RUN_AWAY))
         tuning.treatment = _treatment(target, tuning.metric)
+        if tuning.trial.holds != before.trial.holds:
+            rule = Rule.WATCHED if tuning.trial.holds else Rule.NO_U_TURN
+            _forget_flights(tuning, rule, self.options.target_accept)
+            return False
         _choose_rule(tuning)
         is_telling = tuning.window_length >= TELLING_DRAWS
         if tuning.window_length >= _MEASURING_DRAWS:
-            _tune_duration(tuning, u, window)
+            _tune_duration(tuning, slowest)
         tuning.duration = tuning.usual_duration
         diverges = tuning.divergences > _RARE * tuning.window_length
         if is_telling and diverges and self.options.target_accept is None:
             tuning.target_accept = min((1 + tuning.target_accept) / 2, _MOST_CAUTIOUS)
         is_changed = tuning.rule != before.rule or tuning.target_accept != before.target_accept
+        is_changed |= tuning.trial in (Trial.FITTED, Trial.DOUBTED)
         is_slow = tuning.usual_duration > _MOST_GROWTH * before.usual_duration
         return is_telling and not (is_changed or is_slow)
 
     def _refine_metric(
-        self,
-        tuning: Tuning,
-        snapshot: Snapshot,
-        target: Target,
-        frame: Frame,
-        window: Window,
-        u: np.ndarray,
-    ) -> None:
-        """Take the target's own structure where that is sparse and helps, or else the draws'."""
-        gradients = frame.metric.gradient_to_u(window.gradients)
-        walls = _wall_roots(target, window)
-        if self.may_be_sparse(target) and not self.is_reshaped(snapshot):
-            moving = [weights_at(snapshot.weights, self.scales, logs) for logs in window.logs]
-            seen = Seen(u, gradients, np.array(moving) / tuning.reference, walls)
-            if self._structure.refine(tuning, target, window, seen):
-                return
-        scores = scores_at(target, u, gradients)
-        tuning.metric = fit_scores(u, scores, walls, tuning.metric, work_of(target))
-        tuning.carry = None
+        self, tuning: Tuning, snapshot: Snapshot, window: Window, seen: Seen
+    ) -> float:
+        """Take the target's own structure where that helps, or else the draws'.
+
+        Return the largest autocorrelation that longer flights would lower.
+        """
+        target = snapshot.target.reweighted(tuning.reference)
+        may_be_sparse = self.may_be_sparse(target) and not self.is_reshaped(snapshot)
+        is_ready = tuning.elapsed >= _MEASURED and tuning.window_length >= _MEASURING_DRAWS
+        if may_be_sparse and is_ready and target.remainder:
+            holding = review_trial(tuning, target, window, seen, self._structure)
+            if holding:
+                given = np.hstack([window.logs, seen.u[:, holding.indices]])
+                return max(_slowest(seen.u, given), largest_autocorrelation(holding.white))
+        if not (may_be_sparse and self._structure.refine(tuning, target, window, seen)):
+            scores = scores_at(target, seen.u, seen.gradients)
+            tuning.metric = fit_scores(seen.u, scores, seen.walls, tuning.metric, work_of(target))
+            tuning.carry = None
+        return _slowest(np.hstack([seen.u, window.y]), window.logs)

@@ -81,18 +81,21 @@ def control(controller: Controller) -> None:
 class FlightWatch(Record):
     """Follows the slopes of a flight's faces, and counts its ``divergences``.
 
-    ``lengths`` sums the logarithms of the flights' lengths, and their squares.
+    ``lengths`` sums the logarithms of the flights' lengths, and their squares. ``gradients``
+    counts the remainder's evaluations, outside any expansion.
     """
 
     flight: Flight
     log: Log
     divergences: int
     lengths: Vector
+    gradients: int
 
 
 @Routine
 def watch_flight(watch: FlightWatch) -> None:
     """Move each slope towards the root mean square of the subgradients that the ball met."""
+    watch.gradients += watch.log.current.remainder.calls
     log_length = np.log(watch.flight.trajectory.length)
     watch.lengths[0] += log_length
     watch.lengths[1] += log_length**2

@@ -58,14 +58,14 @@ class Repertoire:
         if options.flights:
             own = self._flight(estimator, tuning)
             sums = {"divergences": tuning.divergences, "lengths": tuning.lengths.copy()}
-            self.watch = FlightWatch(flight=own, log=self.log, **sums)
+            self.watch = FlightWatch(flight=own, log=self.log, gradients=tuning.gradients, **sums)
             self.moves.append(move(fly, own))
         if scales:
             self.moves.append(move(update_scales, self.current))
         # These moves are stated about the tuning's centre, which a reshaped frame has left.
         self.carry: Carry | None = None
         if tuning.carry and not is_reshaped:
-            self.carry = pack_carry(tuning.carry, frame.metric, self.current)
+            self.carry = pack_carry(tuning.carry, frame, self.current)
             self.moves.append(move(carry_scales, self.carry))
         flows = [] if is_reshaped else tuning.stretches
         self.stretches = pack_stretches(flows, frame, self.current)
@@ -113,5 +113,6 @@ class Repertoire:
                 trajectory.duration.value,
             )
             tuning.divergences, tuning.lengths = self.watch.divergences, self.watch.lengths.copy()
+            tuning.gradients = self.watch.gradients
             slopes = trajectory.dynamics.slopes[self.packing.problem.n_regions :]
             tuning.slopes = np.append(slopes, tuning.slopes[slopes.size :])

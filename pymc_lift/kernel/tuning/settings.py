@@ -1,6 +1,7 @@
 """What warm-up has learnt."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import TypedDict
 
 import numpy as np
@@ -27,9 +28,40 @@ class Flow(TypedDict):
     step: float
 
 
-class Fitted(TypedDict):
-    """The fields of a `pymc_lift.kernel.scales.carrying.Carry`, with its forces in u."""
+class Held(TypedDict):
+    """The hyperparameters ``indices`` of u, and the `Pattern` of the Hessian in the other entries.
 
+    Given their offsets from the centre, the mode is about ``centre + base + offsets @ slopes``.
+    """
+
+    indices: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    colours: np.ndarray
+    base: np.ndarray
+    slopes: np.ndarray
+
+
+class Trial(StrEnum):
+    """How far warm-up has come in trying to hold hyperparameters."""
+
+    UNTRIED = "untried"
+    BEGUN = "begun"  # from draws that were made without
+    FITTED = "fitted"  # to its own draws, so that the next window is a fair test
+    DOUBTED = "doubted"  # and given up for a while, to compare
+    PASSED = "passed"
+    FAILED = "failed"
+
+    @property
+    def holds(self) -> bool:
+        """Whether hyperparameters are held."""
+        return self in (Trial.BEGUN, Trial.FITTED, Trial.PASSED)
+
+
+class Fitted(TypedDict):
+    """The fields of a `pymc_lift.kernel.scales.carrying.Carry`, stated in u."""
+
+    held: Held | None
     indices: np.ndarray
     mean: np.ndarray
     spread: np.ndarray
@@ -46,8 +78,9 @@ class Tuning:
     The metric was made for the ``reference`` weights. ``duration`` is what the next flight takes,
     which lost flights cut to less than ``usual_duration``. A flight that makes no error has an
     infinite ``step_size``. So far ``windows`` have closed, after ``elapsed`` draws, and the present
-    one has had these ``divergences`` and ``lengths``, as `FlightWatch` sums them. Once a window
-    has had nothing to teach, the chain ``is_tuned``.
+    one has had these ``divergences``, ``lengths`` and ``gradients``, as `FlightWatch` sums them.
+    In the ``trial``, the other way took ``cost_to_beat`` gradients to forget. Once a window has had
+    nothing to teach, the chain ``is_tuned``.
     """
 
     centre: np.ndarray
@@ -66,6 +99,9 @@ class Tuning:
     elapsed: int = 0
     divergences: int = 0
     lengths: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    gradients: int = 0
+    trial: Trial = Trial.UNTRIED
+    cost_to_beat: float = np.inf
     is_tuned: bool = False
     rule: Rule = Rule.BLIND
     carry: Fitted | None = None

@@ -13,13 +13,13 @@ from pymc_lift.convex.lifting.sparse import (
 )
 from pymc_lift.convex.smooth import SmoothFunction
 from pymc_lift.convex.target import Target
-from pymc_lift.geometry.metric.hessian import Pattern, find_pattern, mean_hessian
+from pymc_lift.geometry.metric.hessian import Pattern, find_neighbours, mean_hessian
 from pymc_lift.geometry.metric.metrics import SparseMetric
 from pymc_lift.geometry.metric.precision import Roots
 from pymc_lift.geometry.metric.scores import ALWAYS_DENSE, LARGEST_DENSE, corrected, misfit
 from pymc_lift.geometry.metric.sparse import Power, diagonal_metric, sparse_metric, work_allowed
 from pymc_lift.geometry.metric.sparsity import suits_a_box
-from pymc_lift.kernel.tuning.carries import fit_carry, mean_forces
+from pymc_lift.kernel.tuning.carries import fit_carry, mean_forces, patience_for
 from pymc_lift.kernel.tuning.settings import Tuning
 from pymc_lift.kernel.tuning.window import Window
 from pymc_lift.native.matrices import Matrix
@@ -90,31 +90,47 @@ def _whitened(
 
 
 class Structure:
-    """Fits one chain's sparse metrics, and remembers the pattern of the remainder's Hessian."""
+    """Fits one chain's sparse metrics, and remembers the pattern of the remainder's Hessian.
 
-    def __init__(self) -> None:
+    ``is_small`` marks the entries of u that could be hyperparameters.
+    """
+
+    def __init__(self, is_small: np.ndarray) -> None:
+        self.is_small = is_small
         self._has_looked = False
+        self._neighbours: sparse.csr_array | None = None
         self._pattern: Pattern | None = None
 
-    def _hessian(self, tuning: Tuning, target: Target, seen: Seen) -> sparse.csr_array | None:
-        deviations = tuning.metric.standard_deviations()
+    def neighbours(self, tuning: Tuning, target: Target, u: np.ndarray) -> sparse.csr_array | None:
+        """Mark the entries of the remainder's Hessian, unless it is large and dense."""
         if not self._has_looked:
-            self._pattern, self._has_looked = find_pattern(target, seen.u[-1], deviations), True
-        if self._pattern is None:
+            self._neighbours = find_neighbours(target, u, tuning.metric.standard_deviations())
+            self._has_looked = True
+        return self._neighbours
+
+    def _hessian(self, tuning: Tuning, target: Target, seen: Seen) -> sparse.csr_array | None:
+        if (neighbours := self.neighbours(tuning, target, seen.u[-1])) is None:
             return None
+        self._pattern = self._pattern or Pattern.of(neighbours, np.ones(target.dim, bool))
         count = _GRADIENTS_A_DRAW * len(seen.u) // self._pattern.cost
         points = seen.thinned(min(max(count, _LEAST_POINTS), _MOST_POINTS)).u
-        return mean_hessian(target, self._pattern, points, deviations)
+        return mean_hessian(target, self._pattern, points, tuning.metric.standard_deviations())
 
     def _candidates(
-        self, tuning: Tuning, target: Target, roots: Roots, seen: Seen, carries: bool
+        self,
+        tuning: Tuning,
+        target: Target,
+        roots: Roots,
+        seen: Seen,
+        carries: bool,
+        patience: float,
     ) -> list[tuple[SparseMetric, Matrix]]:
         """List the metrics that are worth a trial, each with its Hessian of the remainder."""
         found, dim = [], target.dim
         is_box = suits_a_box(target, roots)
         hessian = None if is_box else self._hessian(tuning, target, seen)
         if hessian is not None:
-            allowed = work_allowed(roots, target.terms, work_of(target))
+            allowed = patience * work_allowed(roots, target.terms, work_of(target))
             metric = sparse_metric(roots, target.terms, allowed, hessian)
             if metric and (carries or metric.columns.size < _FULL * dim**2):
                 found.append((metric, hessian))
@@ -134,7 +150,8 @@ class Structure:
         trial = replace(tuning, stiffness=stiffness)
         roots = [*stiffness.roots(target)[: len(target.terms)], seen.walls]
         fits, few = [], seen.thinned(_MOST_DRAWS)
-        for metric, hessian in self._candidates(tuning, target, roots, seen, carries):
+        patience = patience_for(window, tuning.carry)
+        for metric, hessian in self._candidates(tuning, target, roots, seen, carries, patience):
             unlifted = seen.gradients.mean(axis=0) - hessian @ (seen.u.mean(axis=0) - tuning.centre)
             forces = mean_forces(trial, target, seen.u, unlifted)
             white = _whitened(metric, forces, target, tuning.centre, few)

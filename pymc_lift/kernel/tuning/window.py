@@ -72,6 +72,16 @@ def largest_autocorrelation(draws: np.ndarray) -> float:
     return float(max(found.max() - noise, np.median(found)))
 
 
+def draws_to_forget(draws: np.ndarray, suspects: np.ndarray) -> float:
+    """Return the longest autocorrelation time of any column, as if each were autoregressive.
+
+    The few ``suspects`` are taken at their word. A short series understates it (Kendall, 1954).
+    """
+    found = max(largest_autocorrelation(draws), autocorrelation(suspects).max(initial=0.0))
+    found = min(found + (1 + 3 * found) / len(draws), 1 - 1 / len(draws))
+    return (1 + found) / (1 - found)
+
+
 def autocorrelation_time(draws: np.ndarray) -> float:
     """Return the columns' mean autocorrelation time by batch means, less its standard error."""
     batches, dim = len(draws) // _BATCH, draws.shape[1]

@@ -10,7 +10,7 @@ from pymc_lift import convex as cx
 from pymc_lift.convex.calculus import assemble
 from pymc_lift.convex.lifting.metric import apply_inverse_metric, colour
 from pymc_lift.convex.lifting.sparse import follow_weights, log_determinant, multiply_root_transpose
-from pymc_lift.geometry.metric.hessian import find_pattern, mean_hessian
+from pymc_lift.geometry.metric.hessian import Pattern, find_neighbours, mean_hessian
 from pymc_lift.geometry.metric.metrics import SPARSE
 from pymc_lift.geometry.metric.scores import corrected
 from pymc_lift.geometry.metric.sparse import diagonal_metric, sparse_metric
@@ -90,7 +90,7 @@ def test_a_correction_finds_the_axes_that_the_structure_misses():
 def test_the_mean_hessian_takes_few_gradients(rows):
     target = replace(assemble(400), remainder=(cx.Term(cx.Softplus(), rows).resolved(400),))
     points, deviations = np.random.default_rng(0).normal(size=(5, 400)), np.ones(400)
-    pattern = find_pattern(target, points[0], deviations)
+    pattern = Pattern.of(find_neighbours(target, points[0], deviations), np.ones(400, bool))
     assert pattern.cost < 15
     chances = 1 / (1 + np.exp(-(rows @ points.T)))
     expected = rows.T @ sparse.diags_array((chances * (1 - chances)).mean(axis=1)) @ rows
@@ -101,4 +101,4 @@ def test_the_mean_hessian_takes_few_gradients(rows):
 def test_a_large_dense_hessian_is_given_up():
     rows = np.random.default_rng(0).normal(size=(5, 1000))
     target = replace(assemble(1000), remainder=(cx.Term(cx.Softplus(), rows).resolved(1000),))
-    assert find_pattern(target, np.zeros(1000), np.ones(1000)) is None
+    assert find_neighbours(target, np.zeros(1000), np.ones(1000)) is None
