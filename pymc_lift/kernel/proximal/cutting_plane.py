@@ -122,6 +122,9 @@ def draw_by_cutting_plane(
         if proposals % _BETWEEN_AUDITS == 0:
             # A false cut can put the anchor where no proposal is ever accepted.
             audit_cuts(solver.search.certificate, problem, centre, solver.previous)
+            # So can a value that has changed since the previous point was measured.
+            if not (contains(lifted, solver.previous) or problem.status):
+                problem.status = STUCK
         distance = distance_between(out, centre)
         log_ratio = envelope(solver, radius) - distance * distance / (2.0 * eta)
         # The coin goes first, since it spares the oracle most of the rejections.
