@@ -28,6 +28,7 @@ from pymc_lift.kernel.tuning.settings import Fitted, Held, Tuning
 from pymc_lift.kernel.tuning.structure import Seen, Structure, scores_at, work_of
 from pymc_lift.kernel.tuning.window import Window
 from pymc_lift.native import matrices
+from pymc_lift.native.matrices import Matrix
 
 _MOST_DRAWS = 100  # that are whitened, each with a Hessian
 _COORDINATE_WORK = 20  # products that a gradient costs for each coordinate, besides its data
@@ -35,6 +36,7 @@ _MOST_GRADIENTS = 100  # that a factorisation may cost
 # Signs that x is far from Gaussian: Newton's method is slow or fails, or the white gradients miss
 # the white draws by a large mean square.
 _MOST_ROUNDS, _RARE, _MOST_MISFIT = 2.7, 0.05, 0.5
+_PRESSED = 0.4  # a score's deviation over the root of a wall's precision. A half-normal has 0.57.
 _STEPS = 2.5  # of a flight through a Gaussian, over the fourth root of the dimension
 
 
@@ -52,6 +54,17 @@ class Holding(NamedTuple):
     cost: float
     white: np.ndarray
     is_gaussian: bool
+
+
+def _pressed_walls(seen: Seen, scores: np.ndarray) -> Matrix:
+    """Keep the precision of only those walls that the density presses against.
+
+    It is fixed, so beside any other wall it would hide how the hyperparameters set the width.
+    """
+    variances = seen.u.var(axis=0)
+    along = (matrices.scale_columns(seen.walls, variances) @ scores.T).std(axis=1)
+    lengths = (seen.walls * seen.walls) @ variances
+    return matrices.scale_rows(seen.walls, 1.0 * (along < _PRESSED * lengths))
 
 
 def _wall_force(target: Target, window: Window, seen: Seen) -> np.ndarray:
@@ -123,6 +136,7 @@ def hold(
     if tries * pattern.cost + flight > most:
         return None
     scores = scores_at(target, u, seen.gradients, seen.ratios)
+    seen = seen._replace(walls=_pressed_walls(seen, scores))
     scores = scores + (seen.walls @ (u - centre).T).T @ seen.walls
     deviations = u.std(axis=0)
     stiffness = tuning.stiffness.refined(target, window.walls, window.arguments)

@@ -79,7 +79,8 @@ class Tuning:
     which lost flights cut to less than ``usual_duration``. A flight that makes no error has an
     infinite ``step_size``. So far ``windows`` have closed, after ``elapsed`` draws, and the present
     one has had these ``divergences``, ``lengths`` and ``gradients``, as `FlightWatch` sums them.
-    In the ``trial``, the other way took ``cost_to_beat`` gradients to forget. Once a window has had
+    In the ``trial``, the other way took ``cost_to_beat`` gradients to forget, and gave the
+    small variables ``variances_to_match``. Once a window has had
     nothing to teach, the chain ``is_tuned``.
     """
 
@@ -102,6 +103,7 @@ class Tuning:
     gradients: int = 0
     trial: Trial = Trial.UNTRIED
     cost_to_beat: float = np.inf
+    variances_to_match: np.ndarray = field(default_factory=lambda: np.zeros(0))
     is_tuned: bool = False
     rule: Rule = Rule.BLIND
     carry: Fitted | None = None

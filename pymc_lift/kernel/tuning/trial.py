@@ -24,7 +24,7 @@ class _Judge:
         self.tuning, self.parts = tuning, (tuning, target, window, seen, structure)
         self.flights = tuning.gradients / tuning.window_length
         suspects = np.hstack([seen.u[:, structure.is_small], window.logs])
-        self.draws = draws_to_forget(seen.u, suspects)
+        self.draws, self.variances = draws_to_forget(seen.u, suspects), suspects.var(axis=0)
 
     def untried(self) -> tuple[Trial, Holding | None]:
         cost = self.flights * self.draws
@@ -44,14 +44,15 @@ class _Judge:
         if self.draws < _FEW_DRAWS and cost < _LEEWAY * self.tuning.cost_to_beat:
             return Trial.PASSED, found
         # The free flights were judged before their length was tuned, and so get another turn.
-        self.tuning.cost_to_beat = cost
+        self.tuning.cost_to_beat, self.tuning.variances_to_match = cost, self.variances
         return Trial.DOUBTED, None
 
     def doubted(self) -> tuple[Trial, Holding | None]:
         if self.tuning.window_length < TELLING_DRAWS:
             return Trial.DOUBTED, None
-        is_stuck = self.draws > _STUCK_DRAWS
-        if is_stuck or self.flights * self.draws > self.tuning.cost_to_beat:
+        # A chain that keeps to one part of a funnel seems to forget quickly.
+        draws = self.draws * np.max(self.tuning.variances_to_match / self.variances, initial=1.0)
+        if draws > _STUCK_DRAWS or self.flights * draws > self.tuning.cost_to_beat:
             found = hold(*self.parts, np.inf)
             if found and found.is_gaussian:
                 return Trial.PASSED, found
