@@ -18,6 +18,7 @@ from benchmarks.hard import HARD
 from benchmarks.problems import PROBLEMS
 from benchmarks.reporting import figure
 from benchmarks.wider import WIDER
+from pymc_lift.native import store
 
 PAGE = "docs/benchmarks.md"
 COSTS = "seconds", "ms a draw", "bounces", "peak MB"
@@ -63,8 +64,9 @@ def tall(rows):
     return _cost(problems.lasso(X, X[:, 0] + rng.standard_normal(rows)), 20_000, 1000)
 
 
-def first_result(name, peer):
-    """Return the seconds from a built model to its first result in this process."""
+def first_result(name, peer, folder):
+    """Return the seconds from a built model to its result, with models' code kept in a folder."""
+    store.internals.cache_root = lambda: folder
     problem = (PROBLEMS | WIDER)[name]
     model, names = (problem.forms[0] if peer else problem.model)(), problem.names()
     started = time.perf_counter()
@@ -128,15 +130,17 @@ def size():
 
 def start():
     with tempfile.TemporaryDirectory() as empty:
-        first = fresh(first_result, "diabetes-scales", False, NUMBA_CACHE_DIR=empty)
+        first = fresh(first_result, "diabetes-scales", False, empty, NUMBA_CACHE_DIR=empty)
     rows = []
     for name, problem in ({"diabetes-scales": PROBLEMS["diabetes-scales"]} | WIDER).items():
         rows.append([problem.title])
         for peer in (False, True):
             with tempfile.TemporaryDirectory() as empty:
                 flags = f"base_compiledir={empty}"
-                rows[-1].append(figure(fresh(first_result, name, peer, PYTENSOR_FLAGS=flags)))
-    text = reporting.table(["problem", "pymc-lift, seconds", "nutpie, seconds"], rows)
+                for _ in range(1 if peer else 2):
+                    seconds = fresh(first_result, name, peer, empty, PYTENSOR_FLAGS=flags)
+                    rows[-1].append(figure(seconds))
+    text = reporting.table(["problem", "pymc-lift", "pymc-lift again", "nutpie"], rows)
     return f"{text}\n\nWith an empty cache, the first result took {first:.0f} s."
 
 
