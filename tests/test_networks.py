@@ -9,8 +9,11 @@ from scipy import sparse
 
 import pymc_lift
 from benchmarks.polytopes import Polytope, generated, network
+from pymc_lift.convex.target import Rows
 from pymc_lift.geometry import progress
 from pymc_lift.geometry.interior import path
+from pymc_lift.geometry.interior.equalities import check_dimension, check_size
+from pymc_lift.geometry.interior.walls import Walls
 from tests.montecarlo import FALSE_ALARM, flat
 
 RUN = {"tune": 200, "chains": 2, "random_seed": 0, "progressbar": False}
@@ -47,8 +50,17 @@ def test_an_interrupt_in_set_up_reaches_the_user(monkeypatch):
 
 
 def test_a_network_past_the_limit_is_refused():
-    with pytest.raises(pymc_lift.TooLargeError, match=r"'balance' couple 11,340 .* 8,100 dim"):
-        pymc_lift.sample(model=generated(8100).model(), **RUN)
+    with pytest.raises(pymc_lift.TooLargeError, match="'balance' couple 15,540 variables"):
+        pymc_lift.sample(model=generated(11_100).model(), **RUN)
+
+
+def test_the_limit_on_dimensions_counts_only_those_that_are_left():
+    S = generated(9000).S
+    level = Walls.of(Rows(S, np.zeros(S.shape[0]), np.full(S.shape[0], "balance")))
+    check_size(level)
+    check_dimension(level, np.arange(5000))
+    with pytest.raises(pymc_lift.TooLargeError, match="'balance' leave 9,000 dimensions"):
+        check_dimension(level, np.arange(9000))
 
 
 def test_many_small_groups_of_equalities_are_no_network():
