@@ -61,14 +61,13 @@ def test_draws_behind_many_walls_follow_their_law(parts, law):
     assert_follows(flat(result, "x") / UNITS, law)
 
 
-@pytest.mark.parametrize(("edge", "strays"), [(3.3, 100.0), (12.0, propagation._STRAYS)])
-def test_far_walls_hold_though_flights_pass_through_them(monkeypatch, edge, strays):
+@pytest.mark.parametrize(("edge", "all_are_far"), [(3.3, True), (12.0, False)])
+def test_far_walls_hold_though_flights_pass_through_them(monkeypatch, edge, all_are_far):
     """In the first case they are so near that one flight in ten ends beyond one."""
-    monkeypatch.setattr(propagation, "_STRAYS", strays)
     marked = []
 
     def upper_walls_if_far(walls, *moments):
-        marked.append(propagation.far_walls(walls, *moments) & (walls.offset < 0))
+        marked.append((all_are_far | propagation.far_walls(walls, *moments)) & (walls.offset < 0))
         return marked[-1]
 
     monkeypatch.setattr(survey, "far_walls", upper_walls_if_far)

@@ -12,7 +12,6 @@ from scipy import sparse
 import pymc_lift as pl
 from pymc_lift.convex.scale import weights_at
 from pymc_lift.graph import read_model
-from pymc_lift.graph.joint import gaussians
 
 INF = np.inf
 
@@ -117,11 +116,11 @@ def discrete():
     pm.StudentT("y", nu=3, mu=x[pm.Bernoulli("k", 0.5)] * x[0], observed=1.0)
 
 
-def long_regression():
-    rng, group = np.random.default_rng(0), np.arange(60) % 4
-    mean = rng.normal(size=(60, 2)) @ pm.Laplace("beta", 0, pm.HalfNormal("b"), shape=2) / 2
+def long_regression(rows=60):
+    rng, group = np.random.default_rng(0), np.arange(rows) % 4
+    mean = rng.normal(size=(rows, 2)) @ pm.Laplace("beta", 0, pm.HalfNormal("b"), shape=2) / 2
     mean = 1 + mean - (pm.HalfNormal("spread") * pm.Normal("z", shape=4))[group]
-    pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=rng.normal(size=60))
+    pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=rng.normal(size=rows))
 
 
 def unused_entry():
@@ -178,12 +177,13 @@ def test_each_variable_finds_its_space(build):
     assert (*names, bool(reading.target.curved)) == PLACES[build]
 
 
-def test_a_long_normal_likelihood_is_shortened(monkeypatch):
-    with pm.Model() as model:
-        long_regression()
-    short = read_model(model, joint=True).target.remainder[0].function.work
-    monkeypatch.setattr(gaussians, "_LEAST_ROWS", 100)
-    assert 4 * short < read_model(model, joint=True).target.remainder[0].function.work
+def test_a_long_normal_likelihood_is_shortened():
+    works = []
+    for rows in (60, 600):
+        with pm.Model() as model:
+            long_regression(rows)
+        works.append(read_model(model, joint=True).target.remainder[0].function.work)
+    assert works[0] == works[1] < 60
 
 
 def test_plain_scales_compile_nothing_unless_asked():
