@@ -130,7 +130,9 @@ def _follow_scales(tuning: Tuning, target: Target, frame: Frame, window: Window)
         return
     if not isinstance(tuning.metric, SparseMetric):
         roots = tuning.stiffness.roots(target)
-        allowed = patience_for(window, tuning.carry) * work_allowed(roots, target.terms)
+        allowed = work_allowed(roots, target.terms)
+        if tuning.stretches:  # which cost far less, and so come first
+            allowed *= patience_for(window, tuning.carry)
         metric = sparse_metric(roots, target.terms, allowed)
         if metric is None or not is_sound(metric):
             return

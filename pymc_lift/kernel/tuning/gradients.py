@@ -44,6 +44,7 @@ _MEASURING_DRAWS, _SHARE_OF_TURN, _VARIED = 45, 0.33, 0.7
 _USUAL, _LENGTHENING = 0.28, 1.5
 _MOST_GROWTH = 1.3  # of a duration that is about right
 _TARGET_ACCEPT, _MOST_CAUTIOUS = 0.8, 0.975
+_WHEN_BENT = 0.9  # long flights mean a bent target, whose narrow parts would reject too often
 _RARE = 0.002  # a share of divergences that needs no shorter step
 _PROBES, _PROBE_LENGTH = 4, 1e-6  # differences of the gradient, over this part of a guessed width
 _CHANCE = 3.0  # over the draws, a squared correlation that a slow chain shows by chance
@@ -187,6 +188,8 @@ class GradientEstimator(Estimator):
         if tuning.window_length >= _MEASURING_DRAWS:
             _tune_duration(tuning, slowest)
         tuning.duration = tuning.usual_duration
+        if tuning.duration > 2 * _DURATION and self.options.target_accept is None:
+            tuning.target_accept = max(tuning.target_accept, _WHEN_BENT)
         diverges = tuning.divergences > _RARE * tuning.window_length
         if is_telling and diverges and self.options.target_accept is None:
             tuning.target_accept = min((1 + tuning.target_accept) / 2, _MOST_CAUTIOUS)
