@@ -91,7 +91,8 @@ def _paths(values: Values, variable: FreeVariable) -> Iterator[Path]:
         return moved[own.natural], float(np.sum(moved[own.jacobian]))
 
     def shrunk(depth: float, way: np.ndarray) -> tuple[np.ndarray, float]:
-        return np.where(way, np.exp(-depth), values[variable.node]), -depth * way.sum()
+        usual_entries = np.asarray(values[variable.node])
+        return np.where(way, np.exp(-depth), usual_entries), float(-depth * way.sum())
 
     for way in np.eye(y.size).reshape(y.size, *y.shape):
         yield from (partial(shifted, way=sign * way) for sign in (-1.0, 1.0))
