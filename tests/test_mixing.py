@@ -1,5 +1,7 @@
 """Centred models converge from the defaults, to what quadrature or a closed form gives."""
 
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -105,6 +107,22 @@ def test_neals_funnel(wall):
     for tail in (draws < stats.norm.ppf(0.01, 0, 3), draws > stats.norm.isf(0.01, 0, 3)):
         shares = tail.reshape(40, -1).mean(axis=1)
         assert abs(shares.mean() - 0.01) < 4.5 * stats.sem(shares) < 0.02
+
+
+@pytest.mark.parametrize("wall", [False, True])
+def test_a_long_warm_up_takes_no_memory_for_the_square_of_a_window(wall):
+    with pm.Model():
+        x = pm.StudentT("x", 5, shape=2)
+        if wall:
+            pl.constrain("sign", x[0] >= 0)
+        pl.sample(5, 200, **RUN)
+        tracemalloc.start()
+        try:
+            pl.sample(5, 20_000, **RUN | {"chains": 1})
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+    assert peak < 8 * 4000**2  # some window has more draws than that
 
 
 def test_a_nearly_flat_curved_wall_rejects_no_more_than_a_flat_one():

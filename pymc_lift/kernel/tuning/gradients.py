@@ -71,7 +71,9 @@ def _wall_roots(target: Target, window: Window) -> matrices.Matrix:
     mean, deviation, count = window.walls.mean(axis=0), window.walls.std(axis=0), len(window.walls)
     nearness = np.nan_to_num(np.exp(-0.5 * (mean / deviation) ** 2))
     white = np.nan_to_num((window.walls - mean) / deviation) / np.sqrt(count)
-    company = np.einsum("ik,ik->k", (white * nearness) @ white.T @ white, white)
+    # The draws or the walls may be too many for their square, so the order matters.
+    together = np.linalg.multi_dot([white * nearness, white.T, white])
+    company = np.einsum("ik,ik->k", together, white)
     nearness /= np.maximum(company - _CHANCE * nearness.sum() / count, 1.0)
     return matrices.scale_rows(target.walls.matrix, np.nan_to_num(np.sqrt(nearness) / deviation))
 
